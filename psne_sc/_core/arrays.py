@@ -1,0 +1,53 @@
+"""The types that pass between stages."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_matrix
+
+from .threads import Workers
+
+Array = NDArray[Any]
+Result = TypeVar("Result")
+
+
+class CountSource(Protocol):
+    """Samples x genes, read in chunks of rows: float32 CSR, sorted, with no stored zeros."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def map(
+        self, function: Callable[..., Result], *per_row: Array, workers: Workers, stage: str
+    ) -> list[Result]:
+        """Call `function(chunk, *its share of per_row)` on each chunk, where the chunk lives."""
+        ...
+
+    def apply(
+        self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
+    ) -> Result:
+        """Call `function` once on the given ascending rows, where the chunks live."""
+        ...
+
+
+def load_rows(counts: CountSource, workers: Workers, rows: Array | None = None) -> csr_matrix:
+    """Bring some rows, or all, into this process."""
+    return counts.apply(_unchanged, np.arange(counts.shape[0]) if rows is None else rows, workers)
+
+
+def _unchanged(matrix: csr_matrix, _: Workers) -> csr_matrix:
+    return matrix
+
+
+def with_ones(matrix: Array) -> Array:
+    """Append a column of ones, which turns an added term into part of a product."""
+    return np.column_stack([matrix, np.ones(len(matrix), matrix.dtype)])
+
+
+def sample_rows(candidates: Array, size: int, rng: np.random.Generator) -> Array:
+    """At most `size` of the candidates, in ascending order."""
+    if len(candidates) <= size:
+        return candidates
+    return np.sort(rng.choice(candidates, size, replace=False))

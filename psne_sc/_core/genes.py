@@ -1,0 +1,37 @@
+"""Choose the genes whose counts vary more than Poisson noise explains."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from .arrays import Array
+from .survey import Survey
+
+# Taking off all of the expected deviance would rank rare genes by luck in shallow data;
+# taking off none would rank genes by abundance.
+NOISE_DISCOUNT = 0.75
+
+
+def select_genes(survey: Survey, sizes: Array, n_top_genes: int) -> Array:
+    """Return the ascending columns of the top genes. A gene with no counts is never one."""
+    expressed = np.flatnonzero(survey.gene_totals > 0)
+    if len(expressed) <= n_top_genes:
+        return expressed
+    totals = survey.gene_totals[expressed]
+    rates = totals / sizes.sum()
+    deviance = survey.gene_log_terms[expressed] - totals * np.log(rates)
+    score = deviance - NOISE_DISCOUNT * expected_deviance(rates, sizes)
+    # Rounded, so that the order in which chunks were summed cannot break a tie.
+    ranking = np.argsort(-score.astype(np.float32), kind="stable")
+    return expressed[np.sort(ranking[:n_top_genes])]
+
+
+def expected_deviance(rates: Array, sizes: Array) -> Array:
+    """Return E[sum_i y log(y / mu)] for y ~ Poisson(mu = size_i * rate), by gene."""
+    means = np.geomspace(1e-12, 50, 400)  # Beyond 50, a term's expectation stays at 1/2.
+    y = np.arange(1.0, 150)[:, None]
+    probability = np.exp(y * np.log(means) - means - gammaln(y + 1))
+    per_sample = (probability * y * np.log(y / means)).sum(axis=0)
+    sizes = sizes[sizes > 0]
+    typical_sizes = np.quantile(sizes, (np.arange(32) + 0.5) / 32)
+    log_means = np.log(np.outer(rates, typical_sizes))
+    return len(sizes) * np.interp(log_means, np.log(means), per_sample).mean(axis=1)

@@ -1,0 +1,89 @@
+"""The two halves of the gradient, each by the method that is cheapest for the map at hand.
+
+With Q = u / Z and B = sum sqrt(S Q), the Hellinger cost is H = sqrt(1 - B), and its gradient is
+(B / H) * (attraction - repulsion), for the two terms as `Forces` returns them.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from math import prod, sqrt
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..arrays import Array
+from ..threads import Workers
+from .attraction import attraction
+from .exact import Task, dense_forces, exact_repulsion
+from .grid import Grid, grid_repulsion
+from .tree import Tree
+
+MOST_EXACT_POINTS = 1_000
+_MOST_NODES_PER_POINT = 2  # A larger grid is slower than the tree. This also bounds its memory.
+_TREE_LIFETIME = 8
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The forces on each point, and B."""
+
+    attraction: Array
+    repulsion: Array
+    overlap: float
+
+    @property
+    def cost(self) -> float:
+        return sqrt(max(1 - self.overlap, 1e-12))
+
+
+class Forces:
+    """Measures the forces for one S. It takes the affinities over, and holds their roots."""
+
+    def __init__(self, affinities: csr_matrix | Array, workers: Workers) -> None:
+        values = affinities if isinstance(affinities, np.ndarray) else affinities.data
+        np.sqrt(values, out=values)
+        self._roots = affinities
+        self._workers = workers
+        self._tree: Tree | None = None
+        self._tree_age = 0
+
+    def __call__(self, points: Array, kl: bool = False) -> Balance:
+        """Measure the forces. With `kl`, the attraction is that of t-SNE's cost."""
+        n_dimensions, n_points = points.shape
+        if n_dimensions == 1:
+            points = np.vstack([points, np.zeros_like(points)])
+        pull, push = np.empty((2, len(points) + 1, n_points), np.float32)
+        if isinstance(self._roots, np.ndarray):
+            tasks = dense_forces(points, self._roots, pull, push)
+        else:
+            tasks = self._repulsion(points, push) + attraction(points, self._roots, kl, pull)
+        self._workers.run(tasks)
+        shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
+        normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
+        pull, push = pull[:n_dimensions], push[:n_dimensions]
+        if not kl:
+            pull /= shared
+        push /= normaliser
+        return Balance(pull, push, shared / sqrt(normaliser))
+
+    def typical_edge(self, points: Array) -> float:
+        """Return the median length on the map of the sparse S's edges, weighted by S."""
+        assert isinstance(self._roots, csr_matrix)
+        edges = np.linspace(0, self._roots.nnz - 1, 20_000).astype(self._roots.indptr.dtype)
+        tails = np.searchsorted(self._roots.indptr, edges, side="right") - 1
+        lengths = np.linalg.norm(points[:, tails] - points[:, self._roots.indices[edges]], axis=0)
+        weights = self._roots.data[edges] ** 2 + 1e-30
+        return float(np.quantile(lengths, 0.5, weights=weights, method="inverted_cdf"))
+
+    def _repulsion(self, points: Array, push: Array) -> list[Task]:
+        n_dimensions, n_points = points.shape
+        if n_points <= MOST_EXACT_POINTS or n_dimensions > 3:
+            return exact_repulsion(points, push)
+        self._tree_age += 1
+        if n_dimensions == 2:
+            grid = Grid.around(points)
+            if prod(grid.shape) <= _MOST_NODES_PER_POINT * n_points:
+                return [partial(grid_repulsion, points, grid, push)]
+        if self._tree is None or self._tree_age >= _TREE_LIFETIME:
+            self._tree, self._tree_age = Tree(points), 0
+        return self._tree.repulsion(points, push)

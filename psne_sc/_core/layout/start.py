@@ -1,0 +1,39 @@
+"""Where the points start."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..arrays import Array
+from ..rank import leading_directions
+
+_SPREAD = 0.01  # Small enough for u to be flat, so that the first steps sort out the whole map.
+
+
+def random_start(n_samples: int, n_components: int, rng: np.random.Generator) -> Array:
+    """The paper's start: Student's t with three degrees of freedom."""
+    return rng.standard_t(3, (n_samples, n_components))
+
+
+def principal_start(
+    features: Array | csr_matrix, n_components: int, rng: np.random.Generator
+) -> Array:
+    """The leading principal components. Those that the features cannot supply are zero."""
+    n_samples, n_features = features.shape
+    mean = features.T @ np.full(n_samples, 1 / n_samples, np.float32)
+    vectors, values = leading_directions(
+        lambda basis: features @ basis - mean @ basis,
+        lambda basis: features.T @ basis - np.outer(mean, basis.sum(axis=0)),
+        rng.standard_normal((n_features, min(n_components + 6, n_features)), np.float32),
+    )
+    scores = (vectors * values)[:, :n_components]
+    # Else one outlier could set the scale, and crush the order of all the rest.
+    limits = np.quantile(scores, [0.005, 0.995], axis=0, method="nearest")
+    scores = np.clip(scores, *limits)
+    return np.pad(scores, ((0, 0), (0, n_components - scores.shape[1])))
+
+
+def shrunk(start: Array, rng: np.random.Generator) -> Array:
+    """Centre and shrink a start, with a little noise to part equal points and fill flat axes."""
+    start = start - np.median(start, axis=0)
+    spread = np.quantile(np.abs(start).max(axis=1), 0.9) or np.abs(start).max() or 1.0
+    return _SPREAD * (np.clip(start / spread, -10, 10) + 0.01 * rng.standard_normal(start.shape))

@@ -1,0 +1,34 @@
+"""The options, checked and with every default filled in, as the stages take them."""
+
+from dataclasses import dataclass
+
+from .arrays import Array
+
+
+@dataclass(frozen=True)
+class RateOptions:
+    """For the rate model."""
+
+    n_top_genes: int
+    n_factors: int | None  # None: chosen from the data.
+    seed: int
+
+
+@dataclass(frozen=True)
+class LayoutOptions:
+    """For the stages from the divergence to the map."""
+
+    flavor: str
+    n_components: int
+    perplexity: float | None
+    sharpness: float | None
+    epsilon: float
+    tightness: float
+    group_lasso: float
+    learning_rate: float
+    momentum: tuple[float, float]
+    early_exaggeration: float
+    max_iter: int
+    tol: float
+    start: str | Array
+    seed: int

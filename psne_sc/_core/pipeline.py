@@ -1,0 +1,117 @@
+"""The stages joined: from rates or counts to neighbours, and on to a map."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .affinities import dense_affinities, sparse_affinities
+from .arrays import Array, CountSource
+from .batches import remove_batch_effects
+from .divergence import CountDivergence, Divergence, RateDivergence, metric_root, rate_divergence
+from .layout.descent import Layout, fast_descent, paper_descent
+from .layout.forces import Forces
+from .layout.start import principal_start, random_start, shrunk
+from .neighbors import Neighbors, exact_neighbors
+from .options import LayoutOptions, RateOptions
+from .partition import approximate_neighbors
+from .rates import RateModel, fit_model, project
+from .survey import Survey
+from .threads import Workers
+
+MOST_EXACT_SEARCH = 20_000
+NEIGHBORS_PER_PERPLEXITY = 2
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Checked counts, and what is known of each sample."""
+
+    source: CountSource
+    survey: Survey
+    sizes: Array
+    batches: Array | None  # Codes from 0.
+
+
+@dataclass(frozen=True)
+class FittedRates:
+    """A model, and the samples' factors under it."""
+
+    model: RateModel
+    factors: Array
+    uncorrected: Array | None = None  # The factors with their batch effects still in.
+
+    def divergence(self, workers: Workers) -> RateDivergence:
+        return rate_divergence(self.model, self.factors, workers)
+
+
+def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
+    """Fit the model, project every sample, and take out batch effects."""
+    model = fit_model(counts.source, counts.survey, counts.sizes, options, workers)
+    factors = project(counts.source, counts.sizes, model, workers)
+    if counts.batches is None:
+        return FittedRates(model, factors)
+    rng = np.random.default_rng([options.seed, 4])
+    corrected = remove_batch_effects(factors, metric_root(model), counts.batches, rng, workers)
+    return FittedRates(model, corrected, factors)
+
+
+def nearest(divergence: Divergence, k: int, seed: int, workers: Workers) -> tuple[Neighbors, Array]:
+    """Return the neighbours among the samples in some order, and that order."""
+    order = np.arange(divergence.shape[0])
+    if isinstance(divergence, RateDivergence) and len(order) > MOST_EXACT_SEARCH:
+        return approximate_neighbors(divergence, k, np.random.default_rng([seed, 2]), workers)
+    return exact_neighbors(divergence, k, workers, order), order
+
+
+def embed(rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers) -> Layout:
+    """Lay out samples that are given by their fitted rates, or by their counts."""
+    rng = np.random.default_rng([options.seed, 3])
+    start = _start(rates, options, rng)
+    # A run that overflows is caught, and told in the user's terms, by the optimisers.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if options.flavor == "paper":
+            forces = Forces(_paper_affinities(rates, options, workers), workers)
+            return paper_descent(forces, start, options, workers.progress)
+        affinities, order = _neighbor_affinities(rates, options, workers)
+        forces = Forces(affinities, workers)
+        layout = fast_descent(forces, shrunk(start, rng)[order], options, workers.progress)
+    return replace(layout, coordinates=layout.coordinates[np.argsort(order)])
+
+
+def _start(
+    rates: FittedRates | csr_matrix, options: LayoutOptions, rng: np.random.Generator
+) -> Array:
+    if not isinstance(options.start, str):
+        return options.start
+    if isinstance(rates, FittedRates):
+        features = rates.factors @ metric_root(rates.model)
+    else:
+        features = rates.sqrt()  # Poisson noise has about one variance on this scale.
+    if options.start == "random":
+        return random_start(features.shape[0], options.n_components, rng)
+    start = principal_start(features, options.n_components, rng)
+    return 100 * shrunk(start, rng) if options.flavor == "paper" else start
+
+
+def _paper_affinities(counts: csr_matrix, options: LayoutOptions, workers: Workers) -> Array:
+    # The published sharpness applies to the mean over genes, and the divergence is their sum.
+    sharpness = options.sharpness and options.sharpness / counts.shape[1]
+    divergence = CountDivergence(counts, counts, options.epsilon, np.float64)
+    return dense_affinities(
+        divergence, sharpness=sharpness, perplexity=options.perplexity, workers=workers
+    )
+
+
+def _neighbor_affinities(
+    rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
+) -> tuple[csr_matrix, Array]:
+    assert options.perplexity is not None
+    divergence: Divergence
+    if isinstance(rates, FittedRates):
+        divergence = rates.divergence(workers)
+    else:
+        divergence = CountDivergence(rates, rates, options.epsilon)
+    k = min(int(np.ceil(NEIGHBORS_PER_PERPLEXITY * options.perplexity)), divergence.shape[0] - 1)
+    neighbors, order = nearest(divergence, k, options.seed, workers)
+    return sparse_affinities(neighbors, options.perplexity, workers), order

@@ -1,0 +1,80 @@
+"""How many factors the counts support, and a first guess at them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .arrays import Array
+from .threads import Workers
+
+MOST_FACTORS = 50
+_BLOCK = 256
+
+
+def starting_factors(
+    counts: csr_matrix,
+    sizes: Array,
+    n_factors: int | None,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Array:
+    """Return samples x factors of unit variance: the leading directions of the residuals."""
+    n_samples, n_genes = counts.shape
+    residuals = _whitened_residuals(counts, sizes, workers)
+
+    def times(basis: Array) -> Array:
+        parts = workers.over_blocks(lambda rows: residuals[rows] @ basis, n_samples, _BLOCK)
+        return np.concatenate(parts)
+
+    def transposed_times(basis: Array) -> Array:
+        parts = workers.over_blocks(lambda genes: basis.T @ residuals[:, genes], n_genes, _BLOCK)
+        return np.hstack(parts).T
+
+    width = min((n_factors or MOST_FACTORS) + 10, n_samples, n_genes)
+    start = rng.standard_normal((n_genes, width), np.float32)
+    vectors, values = leading_directions(times, transposed_times, start)
+    if n_factors is None:
+        # Whitened noise has no singular value above this edge (Marchenko and Pastur).
+        clear = int((values > np.sqrt(n_samples) + np.sqrt(n_genes)).sum())
+        # Spare factors catch weak signals. The fit shrinks those that hold none.
+        n_factors = min(clear + clear // 2 + 4, MOST_FACTORS)
+    return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
+
+
+def leading_directions(
+    times: Callable[[Array], Array], transposed_times: Callable[[Array], Array], start: Array
+) -> tuple[Array, Array]:
+    """Return a matrix's leading left singular vectors and values, by subspace iteration."""
+    basis = start
+    for _ in range(4):
+        basis = np.linalg.qr(transposed_times(times(basis)))[0]
+    vectors, values, _ = np.linalg.svd(times(basis), full_matrices=False)
+    return vectors, values
+
+
+def _whitened_residuals(counts: csr_matrix, sizes: Array, workers: Workers) -> Array:
+    """Pearson residuals, scaled so that each row and column has variance 1, whatever the noise."""
+    n_samples, n_genes = counts.shape
+    rates = (np.bincount(counts.indices, counts.data, n_genes) / sizes.sum()).astype(np.float32)
+    residuals = np.empty(counts.shape, np.float32)
+
+    def fill(rows: slice) -> None:
+        expected = np.outer(sizes[rows], rates)
+        deviation = np.sqrt(expected + 0.01 * expected**2 + 1e-12)
+        np.clip((counts[rows].toarray() - expected) / deviation, -10, 10, out=residuals[rows])
+
+    def rescale(rows: slice) -> Array:
+        block = residuals[rows]
+        block -= centre
+        block /= gene_scale
+        block /= np.sqrt(np.einsum("ij,ij->i", block, block) / n_genes + 1e-6)[:, None]
+        return np.einsum("ij,ij->j", block, block)
+
+    workers.over_blocks(fill, n_samples, _BLOCK)
+    centre, gene_scale = residuals.mean(axis=0), np.ones(n_genes, np.float32)
+    for _ in range(3):
+        squares = np.sum(workers.over_blocks(rescale, n_samples, _BLOCK), axis=0)
+        centre, gene_scale = np.zeros_like(centre), np.sqrt(squares / n_samples + 1e-6)
+    residuals /= gene_scale
+    return residuals

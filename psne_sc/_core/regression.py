@@ -1,0 +1,153 @@
+"""Many small count regressions at once: one for each row, all on the same design.
+
+Row i has log mean `row_offsets[i] + design.offsets + design.values @ coefficients[i]`, variance
+`mean + overdispersion * mean^2`, and a Gaussian prior. Rows are samples when factors are fitted,
+and genes when loadings are.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .arrays import Array, with_ones
+from .compiled import kernel
+
+BLOCK = 64
+LARGEST_LOG_MEAN = np.float32(40)
+_STEPS_PER_CURVATURE = 3
+_ONE = np.float32(1)
+
+
+@dataclass(frozen=True)
+class Design:
+    """What the rows' regressions share."""
+
+    values: Array  # Columns of the counts x coefficients.
+    variances: Array  # How unsure each value is. That shrinks the coefficients further.
+    offsets: Array
+    prior_precision: Array
+    overdispersion: float
+
+    @cached_property
+    def with_offsets(self) -> Array:
+        return with_ones(np.column_stack([self.values, self.offsets]))
+
+    @cached_property
+    def second_moments(self) -> Array:
+        return np.hstack([self.values**2, self.variances])
+
+
+def solve_block(
+    counts: csr_matrix, rows: slice, row_offsets: Array, start: Array, design: Design, n_steps: int
+) -> tuple[Array, Array]:
+    """Improve the coefficients of at most `BLOCK` rows; return them and their variances.
+
+    Takes preconditioned conjugate-gradient steps, each row by itself.
+    """
+    # Always a full block: BLAS rounds a row differently in a product of another shape.
+    n_rows, width = rows.stop - rows.start, start.shape[1]
+    observed = np.zeros((BLOCK, counts.shape[1]), np.float32)
+    _make_dense(counts.indptr[rows.start : rows.stop + 1], counts.indices, counts.data, observed)
+    padded = np.zeros((BLOCK, width + 2), np.float32)
+    padded[:n_rows] = np.column_stack([with_ones(start[rows]), row_offsets[rows]])
+    log_means = np.minimum(padded @ design.with_offsets.T, LARGEST_LOG_MEAN)
+    coefficients = padded[:, :width].copy()
+    residuals, weights, change = (np.empty_like(observed) for _ in range(3))
+    direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
+    last_slope = np.full(BLOCK, np.inf, np.float32)
+    overdispersion = np.float32(design.overdispersion)
+
+    for step in range(n_steps):
+        np.exp(log_means, out=weights)
+        _residuals_and_weights(observed, overdispersion, residuals, weights)
+        if step % _STEPS_PER_CURVATURE == 0:
+            moments = weights @ design.second_moments
+            ridge = design.prior_precision + moments[:, width:]
+            variances = 1 / (moments[:, :width] + ridge)
+        gradient = residuals @ design.values - ridge * coefficients
+        _turn(gradient, variances, last_gradient, last_slope, direction)
+        np.matmul(direction, design.values.T, out=change)
+        _advance(
+            gradient, direction, ridge, change, residuals, weights, overdispersion,
+            coefficients, log_means,
+        )  # fmt: skip
+        last_gradient = gradient
+    return coefficients[:n_rows], variances[:n_rows]
+
+
+@kernel
+def _make_dense(indptr: Array, indices: Array, data: Array, dense: Array) -> None:
+    for row in range(len(indptr) - 1):
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            dense[row, np.uint32(indices[entry])] = data[entry]
+
+
+@kernel
+def _residuals_and_weights(
+    observed: Array, overdispersion: float, residuals: Array, weights: Array
+) -> None:
+    """Turn the means in `weights` into the likelihood's slope and expected curvature."""
+    for row in range(observed.shape[0]):
+        for column in range(observed.shape[1]):
+            mean = weights[row, column]
+            damping = _ONE / (_ONE + overdispersion * mean)
+            residuals[row, column] = (observed[row, column] - mean) * damping
+            weights[row, column] = mean * damping
+
+
+@kernel
+def _turn(
+    gradient: Array, variances: Array, last_gradient: Array, last_slope: Array, direction: Array
+) -> None:
+    """Choose the next direction by Polak and Ribiere's rule."""
+    for row in range(len(gradient)):
+        slope, overlap = 1e-30, 0.0
+        for k in range(gradient.shape[1]):
+            scaled = np.float64(gradient[row, k]) * variances[row, k]
+            slope += scaled * gradient[row, k]
+            overlap += scaled * last_gradient[row, k]
+        memory = min(max((slope - overlap) / last_slope[row], 0.0), 2.0)
+        last_slope[row] = slope
+        for k in range(gradient.shape[1]):
+            direction[row, k] = gradient[row, k] * variances[row, k] + memory * direction[row, k]
+
+
+@kernel
+def _advance(
+    gradient: Array,
+    direction: Array,
+    ridge: Array,
+    change: Array,
+    residuals: Array,
+    weights: Array,
+    overdispersion: float,
+    coefficients: Array,
+    log_means: Array,
+) -> None:
+    """Take a Newton step along each row's direction, shortened where exp would overshoot."""
+    for row in range(len(gradient)):
+        curvature, eighth_powers = np.float32(1e-30), 0.0
+        for column in range(change.shape[1]):
+            # The larger of the expected and the observed curvature.
+            excess = overdispersion * residuals[row, column]
+            weight = weights[row, column] * (_ONE + (excess if excess > 0 else np.float32(0)))
+            square = change[row, column] * change[row, column]
+            curvature += weight * square
+            eighth_powers += np.float64(square) ** 4
+        slope, prior_curvature = 0.0, 0.0
+        for k in range(gradient.shape[1]):
+            slope += np.float64(gradient[row, k]) * direction[row, k]
+            prior_curvature += np.float64(ridge[row, k]) * direction[row, k] ** 2
+        length = slope / (curvature + prior_curvature)
+        # The 8-norm stands in for the largest change of a log mean, and it vectorises.
+        reach = abs(length) * eighth_powers**0.125 / 3 + 1e-9
+        length *= np.log1p(reach) / reach
+        if not abs(length) < np.inf:
+            continue
+        for k in range(gradient.shape[1]):
+            coefficients[row, k] += length * direction[row, k]
+        for column in range(change.shape[1]):
+            moved = log_means[row, column] + np.float32(length) * change[row, column]
+            log_means[row, column] = moved if moved < LARGEST_LOG_MEAN else LARGEST_LOG_MEAN
