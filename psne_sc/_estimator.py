@@ -1,0 +1,166 @@
+"""p-SNE without AnnData."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from ._core.arrays import Array
+from ._core.pipeline import embed, fit_rates
+from ._core.placement import place
+from ._docs import shared_parameters
+from ._fitting import gene_set, rate_params
+from ._input import options, select
+from ._input.arguments import AUTO, Default, Seed
+from ._input.checks import all_counts, checked_counts
+from ._reference import Reference
+from ._report import running
+
+
+@shared_parameters
+class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """p-SNE as a scikit-learn estimator, for raw counts as samples x features.
+
+    It gives the same map as :func:`psne_sc.tl.psne`.
+
+    Parameters
+    ----------
+    {layout}
+    init_pos
+        The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``) or an array.
+    {model}
+    size_factors
+        Each sample's depth in the rate model: ``"totals"`` (the default), an array, or False.
+    {check_values}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    embedding_
+        The map, as samples x `n_components`.
+    cost_history_
+        The Hellinger cost at each iteration.
+    n_iter_
+        The number of iterations.
+    active_dimensions_
+        The dimensions that `group_lasso` left on.
+    params_
+        The options as they were resolved.
+    """
+
+    def __init__(
+        self,
+        *,
+        flavor: Literal["fitted", "counts", "paper"] = "fitted",
+        n_components: int = 2,
+        perplexity: float | None = None,
+        sharpness: float | None = None,
+        tightness: float | None = None,
+        epsilon: float | None = None,
+        group_lasso: float = 0.0,
+        learning_rate: float | None = None,
+        momentum: float | tuple[float, float] | None = None,
+        early_exaggeration: float | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        init_pos: str | ArrayLike | None = None,
+        n_top_genes: int | None = None,
+        n_factors: int | None = None,
+        size_factors: str | ArrayLike | bool | Default | None = AUTO,
+        check_values: bool = True,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.flavor = flavor
+        self.n_components = n_components
+        self.perplexity = perplexity
+        self.sharpness = sharpness
+        self.tightness = tightness
+        self.epsilon = epsilon
+        self.group_lasso = group_lasso
+        self.learning_rate = learning_rate
+        self.momentum = momentum
+        self.early_exaggeration = early_exaggeration
+        self.max_iter = max_iter
+        self.tol = tol
+        self.init_pos = init_pos
+        self.n_top_genes = n_top_genes
+        self.n_factors = n_factors
+        self.size_factors = size_factors
+        self.check_values = check_values
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any = None, *, batches: ArrayLike | None = None) -> "PSNE":
+        """Make the map of `X`, without the effects of `batches` (a label for each sample).
+
+        `y` is ignored.
+        """
+        selection = select.from_matrix(X, size_factors=self.size_factors, batches=batches)
+        given = self.get_params(deep=False)
+        for name in ("check_values", "n_jobs", "progress"):
+            del given[name]
+        n_samples = len(selection.sample_names)
+        layout_options, rate_options = options.resolve(n_samples, batch_key=batches, **given)
+        params = options.as_params(layout_options)
+        with running("p-SNE", self.n_jobs, self.progress) as workers:
+            counts = checked_counts(selection, self.check_values, rate_options, workers)
+            if rate_options is None:
+                rates = all_counts(counts, workers)
+            else:
+                rates = fit_rates(counts, rate_options, workers)
+                params |= rate_params(counts, rates, self.size_factors)
+            layout = embed(rates, layout_options, workers)
+
+        self._reference = Reference(gene_set(selection, counts), rates, params.get("epsilon"))
+        self._has_names = isinstance(X, pd.DataFrame)
+        self._n_features_out = layout_options.n_components
+        self.n_features_in_ = len(selection.gene_names)
+        self.embedding_ = layout.coordinates
+        self.cost_history_ = layout.costs
+        self.n_iter_ = len(layout.costs)
+        self.active_dimensions_ = layout.active_dimensions
+        self.params_ = params
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, *, batches: ArrayLike | None = None) -> Array:
+        """Make the map of `X` as `fit` does, and return it."""
+        return self.fit(X, batches=batches).embedding_.copy()
+
+    def transform(self, X: Any, *, size_factors: ArrayLike | None = None) -> Array:
+        """Place new samples on the map, as :func:`psne_sc.tl.ingest` does.
+
+        Features are matched by name if both matrices are DataFrames, and else by position.
+        `size_factors` are needed if, and only if, the map was made with an array of them.
+        """
+        check_is_fitted(self, "embedding_")
+        sizing = self.params_.get("size_factors", False)
+        if (sizing == "array") != (size_factors is not None):
+            raise ValueError(
+                "Pass `size_factors` to `transform` if, and only if, the map was made with an "
+                "array of them."
+            )
+        sizes = sizing if size_factors is None else size_factors
+        selection = select.from_matrix(X, size_factors=sizes, least_samples=1)
+        if not (self._has_names and isinstance(X, pd.DataFrame)):
+            if len(selection.gene_names) != self.n_features_in_:
+                raise ValueError(
+                    f"X has {len(selection.gene_names)} features, but PSNE is expecting "
+                    f"{self.n_features_in_} features as input. To match by name, use DataFrames."
+                )
+            selection = replace(selection, gene_names=self._reference.genes.names)
+        with running("places on the p-SNE map", self.n_jobs, self.progress) as workers:
+            indices, affinities = self._reference.neighbors(selection, self.check_values, workers)
+            return place(indices, affinities, self.embedding_, workers)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.positive_only = True
+        tags.transformer_tags.preserves_dtype = ["float32"]
+        return tags

@@ -1,0 +1,85 @@
+"""The rate fit of an AnnData: made once, stored with each result, and found again by content."""
+
+from dataclasses import astuple, dataclass
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from . import _storage as storage
+from ._core.options import RateOptions
+from ._core.pipeline import Counts, FittedRates, fit_rates
+from ._core.threads import Workers
+from ._input.arguments import AUTO
+from ._input.checks import Selection
+from ._input.matching import GeneSet
+from ._report import say
+
+METHOD_REVISION = 1  # Raise it when the fit changes, so that stored fits are made again.
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Fitted rates, and the mark by which a later call recognises them."""
+
+    rates: FittedRates
+    fingerprint: str
+
+    def stored(self, key: str) -> tuple[dict[str, Any], storage.Changes]:
+        """Return this fit's part of the entry under `key`, and its changes to `obsm`."""
+        model, changes = storage.pack_rates(key, self.rates)
+        return {"rates": model | {"fingerprint": self.fingerprint}}, changes
+
+
+def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: Workers) -> Fit:
+    """Return a stored fit of the very same counts and options, or else a new one."""
+    inputs = counts.survey.hashes, counts.sizes, counts.batches
+    settings = repr((METHOD_REVISION, counts.source.shape, astuple(options)))
+
+    def fingerprint(rates: FittedRates) -> str:
+        # The fit is part of it, so that one that was edited is not taken either.
+        digest = blake2b(settings.encode(), digest_size=16)
+        for values in (*inputs, rates.factors, rates.uncorrected, *astuple(rates.model)):
+            digest.update(b"-" if values is None else np.ascontiguousarray(values).data)
+        return digest.hexdigest()
+
+    for key, entry in adata.uns.items():
+        if storage.is_ours(entry) and entry["format_version"] <= storage.FORMAT_VERSION:
+            rates = storage.unpack_rates(adata, key)
+            if rates and fingerprint(rates) == entry["rates"]["fingerprint"]:
+                say(f"    reusing the rates fitted for {key!r}")
+                return Fit(rates, entry["rates"]["fingerprint"])
+    rates = fit_rates(counts, options, workers)
+    return Fit(rates, fingerprint(rates))
+
+
+def gene_set(selection: Selection, counts: Counts) -> GeneSet:
+    """Return the genes that a result was made from."""
+    return GeneSet(selection.gene_names, selection.used, counts.survey.gene_totals)
+
+
+def input_params(
+    selection: Selection, layer: Any, use_raw: Any, mask_var: Any, check_values: bool
+) -> dict[str, Any]:
+    """Return the choice of counts as it was resolved."""
+    if selection.mask is None:
+        mask_var = None
+    elif not isinstance(mask_var, str):
+        mask_var = "highly_variable" if mask_var is AUTO else "array"
+    return {
+        "layer": layer,
+        "use_raw": bool(use_raw),
+        "mask_var": mask_var,
+        "check_values": bool(check_values),
+    }
+
+
+def rate_params(counts: Counts, rates: FittedRates, size_factors: Any) -> dict[str, Any]:
+    """Return the rate model's options as they were resolved."""
+    if counts.sizes is counts.survey.totals:
+        size_factors = "totals"
+    elif not isinstance(size_factors, str) or size_factors == "totals":
+        size_factors = "array" if np.ndim(size_factors) else False
+    n_top_genes, n_factors = rates.model.loadings.shape
+    return {"n_top_genes": n_top_genes, "n_factors": n_factors, "size_factors": size_factors}

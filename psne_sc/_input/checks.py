@@ -1,0 +1,159 @@
+"""Read the counts once, and refuse or warn of whatever would give a misleading map."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_matrix
+
+from .._core.arrays import Array, CountSource, load_rows
+from .._core.options import RateOptions
+from .._core.pipeline import Counts
+from .._core.survey import LARGEST_COUNT, Survey, is_invalid, survey
+from .._core.threads import Workers
+from .._report import warn
+from .arguments import flag
+from .counts import as_source
+from .values import guess_transform
+
+MOST_COUNTS_WORK = 2e13  # Samples x nonzero counts, for the divergence between counts.
+_ROWS_TO_JUDGE = 200
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The matrix that the user pointed to, and the names by which to speak of it."""
+
+    matrix: Any
+    label: str
+    sample_names: pd.Index
+    gene_names: pd.Index
+    mask: Array | None = None
+    sizes: Array | None = None  # None: each sample's total.
+    batches: Array | None = None
+    # Where else counts may be, by the argument that would choose them.
+    alternatives: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+
+    @property
+    def used(self) -> Array:
+        return np.ones(len(self.gene_names), bool) if self.mask is None else self.mask
+
+
+def require_samples(n_samples: int, n_genes: int, least: int = 2) -> None:
+    """Refuse a matrix that is too small for any result."""
+    if n_samples < least or n_genes < 1:
+        raise ValueError(
+            f"p-SNE needs at least {least} sample{'s' * (least > 1)} (cells) and 1 feature (gene), "
+            f"but got {n_samples} x {n_genes}. Check your filters, and that samples are rows."
+        )
+
+
+def checked_values(selection: Selection, check_values: bool, workers: Workers) -> Counts:
+    """Return the counts if their values can be counts."""
+    check_values = flag("check_values", check_values)
+    source = as_source(selection.matrix, selection.mask)
+    found = survey(source, selection.sizes, workers)
+    if found.invalid.any():
+        raise ValueError(_describe_invalid(selection, source, found, workers))
+    if check_values and found.fractional.any():
+        rows = _spread_out(np.flatnonzero(found.fractional))
+        # All genes, masked or not: only they add up to a normalised total.
+        sample = load_rows(as_source(selection.matrix), workers, rows)
+        sample.data[is_invalid(sample.data)] = 0
+        sample.eliminate_zeros()
+        if transform := guess_transform(sample):
+            raise ValueError(
+                f"{selection.label} looks {transform}, but p-SNE needs raw counts. "
+                f"{_where_counts_are(selection, workers)} "
+                "To use these values anyway, pass `check_values=False`."
+            )
+        warn(
+            f"{selection.label} holds values that are not whole numbers. They are treated as "
+            "counts, which suits corrected or estimated counts; multiply firing rates by the "
+            "window's length first. `check_values=False` turns this check off."
+        )
+    if n_empty := int((found.totals == 0).sum()):
+        if n_empty == len(found.totals) and n_empty > 1:
+            raise ValueError(
+                f"{selection.label} holds only zeros in the genes used. "
+                "Check `layer` and `mask_var`."
+            )
+        warn(
+            f"{n_empty} of {len(found.totals)} samples have no counts in the genes used (they are "
+            "empty). They keep their rows, but their places mean nothing; consider filtering them."
+        )
+    sizes = found.totals if selection.sizes is None else selection.sizes
+    return Counts(source, found, sizes, selection.batches)
+
+
+def checked_counts(
+    selection: Selection, check_values: bool, rates: RateOptions | None, workers: Workers
+) -> Counts:
+    """Return the counts if their values can be counts, having warned of what limits their map."""
+    counts = checked_values(selection, check_values, workers)
+    n_samples, n_expressed = len(counts.sizes), np.count_nonzero(counts.survey.gene_totals)
+    if np.all(counts.survey.hashes == counts.survey.hashes[0]):
+        warn("All samples have equal counts, so any pattern in the result means nothing.")
+    if rates is None:
+        return counts
+    most_factors = min(n_samples, int(n_expressed), rates.n_top_genes)
+    if rates.n_factors is not None and rates.n_factors > most_factors:
+        warn(f"`n_factors={rates.n_factors}` is more than the data allow; using {most_factors}.")
+    if n_expressed == 1 and selection.sizes is None:
+        warn("With one gene, dividing by the total would leave nothing; size factors are off.")
+        return Counts(counts.source, counts.survey, np.ones(n_samples), counts.batches)
+    return counts
+
+
+def all_counts(counts: Counts, workers: Workers) -> csr_matrix:
+    """Load the counts for the divergence between them, unless that is unreasonable."""
+    n_samples, n_nonzero = len(counts.sizes), counts.survey.n_nonzero
+    if n_samples * n_nonzero > MOST_COUNTS_WORK:
+        raise ValueError(
+            f"Comparing all pairs of raw counts is limited to samples x nonzero counts of "
+            f"{MOST_COUNTS_WORK:.0e}, and these are {n_samples:,} x {n_nonzero:,}. "
+            "Use flavor='fitted', fewer genes (`mask_var`) or a subsample."
+        )
+    return load_rows(counts.source, workers)
+
+
+def _spread_out(rows: Array) -> Array:
+    return rows[:: -(-len(rows) // _ROWS_TO_JUDGE)]
+
+
+def _describe_invalid(
+    selection: Selection, source: CountSource, found: Survey, workers: Workers
+) -> str:
+    rows = np.flatnonzero(found.invalid)
+    first = load_rows(source, workers, rows[:1])
+    entry = np.argmax(is_invalid(first.data))
+    value, column = first.data[entry], np.flatnonzero(selection.used)[first.indices[entry]]
+    if np.isnan(value):
+        kind, cure = "NaN", "Fill or drop the missing values."
+    elif value < 0 and np.isfinite(value):
+        kind, cure = f"a negative value ({value:g})", "Scaled or centred values cannot be used."
+    else:
+        kind, cure = f"an infinite or huge value ({value:g})", f"The limit is {LARGEST_COUNT:.0e}."
+    sample, gene = str(selection.sample_names[rows[0]]), str(selection.gene_names[column])
+    return (
+        f"{selection.label} holds {kind} at row {rows[0]} ({sample!r}), column {column} "
+        f"({gene!r}); {len(rows)} of {source.shape[0]} rows hold such values. "
+        f"p-SNE needs raw counts. {cure} {_where_counts_are(selection, workers)}"
+    )
+
+
+def _where_counts_are(selection: Selection, workers: Workers) -> str:
+    places = []
+    for argument, read in selection.alternatives.items():
+        try:
+            source = as_source(read())
+        except ValueError:  # Not numbers, so not counts.
+            continue
+        values = load_rows(source, workers, np.arange(min(source.shape[0], _ROWS_TO_JUDGE))).data
+        if len(values) and not is_invalid(values).any() and np.all(values == values.round()):
+            places.append(argument)
+    if places:
+        return f"Counts seem to be held elsewhere: pass {' or '.join(places)}."
+    return "Start from the counts as they were before any transform."

@@ -1,0 +1,140 @@
+"""Counts in a Dask array. Work goes to the chunks, on the workers of any active client."""
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_matrix
+
+from .._core.arrays import Array, Result
+from .._core.threads import Workers, blocks
+from .counts import LocalCounts, canonical, rows_within
+
+BAND_ROWS = 30_000
+
+
+@dataclass(frozen=True)
+class DaskCounts:
+    """A `CountSource` over dense or sparse chunks of any shape."""
+
+    array: Any
+    columns: Array | None
+
+    def __post_init__(self) -> None:
+        if np.isnan(self.array.shape).any():
+            raise ValueError("The Dask array's shape is unknown. Call `.compute_chunk_sizes()`.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n_rows, n_columns = self.array.shape
+        return n_rows, n_columns if self.columns is None else len(self.columns)
+
+    def map(
+        self, function: Callable[..., Result], *per_row: Array, workers: Workers, stage: str
+    ) -> list[Result]:
+        results = []
+        for batch in self._batches():
+            tasks = [
+                _task(_map_band, pieces, self.columns, function, *(v[held] for v in per_row))
+                for held, pieces in batch
+            ]
+            results += [result for band in _compute(tasks, workers, stage) for result in band]
+        return results
+
+    def apply(
+        self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
+    ) -> Result:
+        batches = [
+            [
+                _task(_take_rows, pieces, self.columns, wanted)
+                for held, pieces in batch
+                if len(wanted := rows_within(rows, held))
+            ]
+            for batch in self._batches()
+        ]
+        if _client() is not None and len(batches) == 1:
+            task = _task(_apply_to_parts, batches[0], function)
+            return _compute([task], workers, "fitting rates")[0]
+        parts = [part for batch in batches for part in _compute(batch, workers, "reading counts")]
+        return function(sparse.vstack(parts, format="csr"), workers)
+
+    def _batches(self) -> Iterator[list[tuple[slice, list[Any]]]]:
+        """Yield what may be computed together: bands of rows, each as its pieces side by side."""
+        chunks = self.array.to_delayed()
+        ends = np.cumsum([0, *self.array.chunks[0]]).tolist()
+        bands = [(slice(*ends[i : i + 2]), list(row)) for i, row in enumerate(chunks)]
+        bands = [(held, pieces) for held, pieces in bands if held.stop > held.start]
+        if chunks.shape[1] == 1 or max(self.array.chunks[0]) <= BAND_ROWS:
+            yield bands
+            return
+        # Tall chunks, as from a CSC file: one band at a time, or Dask would hold all the counts.
+        for held, pieces in bands:
+            for rows in blocks(held.stop - held.start, BAND_ROWS):
+                band = slice(held.start + rows.start, held.start + rows.stop)
+                yield [(band, [_task(_cut, [piece], rows) for piece in pieces])]
+
+
+def _task(function: Callable[..., Any], pieces: list[Any], *arguments: Any) -> Any:
+    # Bound first, so that Dask does not search the arguments for collections.
+    return dask.delayed(partial(function, *arguments))(pieces)
+
+
+def _client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
+
+
+def _compute(tasks: list[Any], workers: Workers, stage: str) -> list[Any]:
+    client = _client()
+    if client is None:
+        waiting = {task.key for task in tasks}
+
+        def report(key: Any, *_: Any) -> None:
+            waiting.discard(key)
+            workers.progress(stage, len(tasks) - len(waiting), len(tasks))
+
+        callbacks = [(None, None, None, report, None)]
+        return list(dask.compute(*tasks, num_workers=workers.n_jobs, callbacks=callbacks))
+    futures = client.compute(tasks)
+    try:
+        for done, _ in enumerate(sys.modules["distributed"].as_completed(futures), 1):
+            workers.progress(stage, done, len(tasks))
+        return client.gather(futures)
+    finally:
+        client.cancel(futures)
+
+
+def _cut(rows: slice, pieces: list[Any]) -> csr_matrix:
+    return canonical(pieces[0][rows], None)
+
+
+def _join(pieces: list[Any]) -> Any:
+    if len(pieces) > 1:
+        return sparse.hstack([canonical(piece, None) for piece in pieces], format="csr")
+    return pieces[0].tocsr() if sparse.issparse(pieces[0]) else pieces[0]
+
+
+def _map_band(
+    columns: Array | None, function: Callable[..., Result], *per_row_and_pieces: Any
+) -> list[Result]:
+    *per_row, pieces = per_row_and_pieces
+    with Workers() as alone:
+        return LocalCounts(_join(pieces), columns).map(function, *per_row, workers=alone, stage="")
+
+
+def _take_rows(columns: Array | None, rows: Array, pieces: list[Any]) -> csr_matrix:
+    return canonical(_join(pieces)[rows], columns)
+
+
+def _apply_to_parts(function: Callable[[csr_matrix, Workers], Result], parts: list[Any]) -> Result:
+    with Workers() as alone:
+        return function(sparse.vstack(parts, format="csr"), alone)

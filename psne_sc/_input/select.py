@@ -1,0 +1,181 @@
+"""Find the counts, the genes and the per-sample columns that the arguments point to."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Array
+from . import arguments
+from .arguments import AUTO, Default
+from .checks import Selection, require_samples
+from .counts import as_source
+
+
+def require_anndata(adata: Any, name: str = "adata") -> None:
+    """Refuse what is not an AnnData."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(
+            f"`{name}` must be an AnnData, not {type(adata).__name__}. "
+            "Wrap it with `anndata.AnnData(counts)`, or use `psne_sc.PSNE` for arrays."
+        )
+
+
+def from_anndata(
+    adata: AnnData,
+    *,
+    layer: Any,
+    use_raw: Any,
+    mask_var: Any = None,
+    size_factors: Any = AUTO,
+    batch_key: Any = None,
+    least_samples: int = 2,
+    name: str = "adata",
+) -> Selection:
+    """Select from an AnnData. No counts are read yet."""
+    places: dict[str, Callable[[], Any]] = {
+        f"`layer={key!r}`": partial(adata.layers.__getitem__, key)
+        for key in adata.layers
+        if key is not None
+    }
+    if adata.raw is not None:
+        places["`use_raw=True` (for `.raw`)"] = lambda: adata.raw.X
+    var = adata.var
+    if use_raw is not None and arguments.flag("use_raw", use_raw):
+        if layer is not None:
+            raise ValueError("Give either `layer` or `use_raw=True`, not both.")
+        if adata.raw is None:
+            raise ValueError(f"`use_raw=True`, but `{name}.raw` is not set. Leave `use_raw` out.")
+        matrix, label, var = adata.raw.X, f"`{name}.raw.X`", adata.raw.var
+    elif layer is not None:
+        matrix = adata.layers[arguments.key("layer", layer, adata.layers, f"`{name}.layers`")]
+        label = f"`{name}.layers[{layer!r}]`"
+    else:
+        matrix, label = _x_or_none(adata), f"`{name}.X`"
+    if matrix is None:
+        raise ValueError(f"{label} is None. Pass {' or '.join(places) or 'an object with counts'}.")
+    if layer is not None or use_raw:
+        places["neither `layer` nor `use_raw` (for `.X`)"] = partial(_x_or_none, adata)
+    require_samples(matrix.shape[0], matrix.shape[1], least_samples)
+
+    if not isinstance(size_factors, str | bool | Default | None):
+        raise ValueError(
+            "`size_factors` must be 'totals', False, or the name of a column of `adata.obs`. "
+            "Put your own values in a column, and pass its name."
+        )
+    if isinstance(size_factors, str) and size_factors != "totals":
+        size_factors = obs_column(adata, "size_factors", size_factors)
+    batches = None if batch_key is None else obs_column(adata, "batch_key", batch_key)
+    return Selection(
+        matrix,
+        label,
+        adata.obs_names,
+        pd.Index(var.index),
+        _mask(mask_var, var, matrix.shape[1]),
+        _sizes(size_factors, adata.n_obs),
+        _batch_codes(batches, f"`adata.obs[{batch_key!r}]`", adata.n_obs),
+        places,
+    )
+
+
+def from_matrix(
+    matrix: Any, *, size_factors: Any, batches: Any = None, least_samples: int = 2
+) -> Selection:
+    """Select a whole array, sparse matrix or DataFrame."""
+    if isinstance(matrix, AnnData):
+        raise TypeError("`PSNE` takes a matrix. For an AnnData, call `psne_sc.tl.psne(adata)`.")
+    source = as_source(matrix)
+    n_samples, n_genes = source.shape
+    require_samples(n_samples, n_genes, least_samples)
+    is_frame = isinstance(matrix, pd.DataFrame)
+    return Selection(
+        matrix,
+        "`X`",
+        matrix.index if is_frame else pd.RangeIndex(n_samples),
+        matrix.columns if is_frame else pd.RangeIndex(n_genes),
+        None,
+        _sizes(size_factors, n_samples),
+        _batch_codes(batches, "`batches`", n_samples),
+    )
+
+
+def obs_column(adata: AnnData, argument: str, key: Any, name: str = "adata") -> pd.Series:
+    """Return a column of `obs`, in memory even if the table is lazy."""
+    return _column(adata.obs, arguments.key(argument, key, adata.obs.columns, f"`{name}.obs`"))
+
+
+def coordinates(adata: AnnData, key: str) -> Array:
+    """Return an entry of `obsm` as a finite matrix."""
+    values = np.asarray(adata.obsm[key])
+    if values.ndim != 2 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise ValueError(f"`obsm[{key!r}]` must be a dense matrix of finite numbers.")
+    return values
+
+
+def _column(table: Any, key: str) -> pd.Series:
+    return table[key] if isinstance(table, pd.DataFrame) else table[[key]].to_memory()[key]
+
+
+def _x_or_none(adata: AnnData) -> Any:
+    try:
+        return adata.X
+    except KeyError:  # A backed file without X.
+        return None
+
+
+def _mask(mask_var: Any, var: Any, n_genes: int) -> Array | None:
+    if mask_var is AUTO:
+        mask_var = "highly_variable" if "highly_variable" in var.columns else None
+    if mask_var is None:
+        return None
+    if isinstance(mask_var, str):
+        mask_var = _column(var, arguments.key("mask_var", mask_var, var.columns, "`var`"))
+    mask = np.asarray(mask_var)
+    if mask.dtype == object and pd.api.types.infer_dtype(mask.ravel(), skipna=False) == "boolean":
+        mask = mask.astype(bool)
+    if mask.dtype != bool or mask.shape != (n_genes,):
+        raise ValueError(
+            f"`mask_var` must be boolean, with one value for each of the {n_genes} genes and none "
+            f"missing, not {mask.dtype} of shape {mask.shape}."
+        )
+    if not mask.any():
+        raise ValueError("`mask_var` selects no genes. Pass `mask_var=None` to use all of them.")
+    return mask.copy()
+
+
+def _sizes(size_factors: Any, n_samples: int) -> Array | None:
+    if size_factors is None or size_factors is False:
+        return np.ones(n_samples)
+    is_totals = isinstance(size_factors, str) and size_factors == "totals"
+    if is_totals or size_factors is AUTO or size_factors is True:
+        return None
+    sizes = np.asarray(size_factors)
+    if sizes.shape != (n_samples,) or sizes.dtype.kind not in "iuf":
+        raise ValueError(
+            f"`size_factors` must be 'totals', False, or give one number for each of the "
+            f"{n_samples} samples, not {sizes.dtype} of shape {sizes.shape}."
+        )
+    wrong = np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))
+    if len(wrong):
+        raise ValueError(
+            f"`size_factors` must be finite and greater than 0, but row {wrong[0]} has "
+            f"{sizes[wrong[0]]}. Filter such samples out."
+        )
+    return sizes.astype(np.float64)
+
+
+def _batch_codes(batches: Any, label: str, n_samples: int) -> Array | None:
+    if batches is None:
+        return None
+    if np.shape(batches) != (n_samples,):
+        raise ValueError(f"{label} must have one value for each of the {n_samples} samples.")
+    codes = pd.factorize(pd.Series(batches))[0]
+    if (missing := np.flatnonzero(codes < 0)).size:
+        raise ValueError(
+            f"{label} is missing (NaN) for {len(missing)} samples, first at row {missing[0]}. "
+            "Give every sample a batch, or filter those samples out."
+        )
+    return codes

@@ -1,0 +1,112 @@
+import numpy as np
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .. import _storage as storage
+from .._core.affinities import as_graph, fuzzy_connectivities
+from .._core.pipeline import nearest
+from .._docs import shared_parameters
+from .._fitting import fit_or_reuse, input_params, rate_params
+from .._input import arguments, options, select
+from .._input.arguments import AUTO, Default, Seed
+from .._input.checks import checked_counts
+from .._report import running, warn
+
+
+@shared_parameters
+def neighbors(
+    adata: AnnData,
+    *,
+    n_neighbors: int | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+    mask_var: str | ArrayLike | Default | None = AUTO,
+    n_top_genes: int | None = None,
+    n_factors: int | None = None,
+    size_factors: str | bool | Default | None = AUTO,
+    batch_key: str | None = None,
+    check_values: bool = True,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Build the neighbour graph of raw counts, by the Poisson divergence between fitted rates.
+
+    It stands in for normalising, PCA and ``scanpy.pp.neighbors``: Leiden, PAGA, UMAP and diffusion
+    maps run on it. This function and :func:`psne_sc.tl.psne` share one fit while the counts and
+    the rate options are the same.
+
+    Parameters
+    ----------
+    adata
+        Cells x genes.
+    n_neighbors
+        The size of a neighbourhood. As in scanpy, it counts the cell itself. Default: 15.
+    {counts}
+    {mask_var}
+    {model}
+    {samples}
+    {check_values}
+    {random_state}
+    {running}
+    key_added
+        Store the graph in ``uns[key_added]``, ``obsp[key_added + "_distances"]`` and
+        ``obsp[key_added + "_connectivities"]``.
+    {copy}
+
+    Returns
+    -------
+    None, or the copy. These are set:
+
+    ``obsp["distances"]``
+        The root of the divergence from each cell to its neighbours.
+    ``obsp["connectivities"]``
+        UMAP's symmetric weights for those distances.
+    ``uns["neighbors"]``, ``obsm["neighbors_factors"]``
+        The parameters, the rate model, and each cell's factors.
+    """
+    storage.require_writable(adata, copy)
+    key = "neighbors" if key_added is None else arguments.new_key(key_added)
+    prefix = "" if key_added is None else f"{key}_"
+    selection = select.from_anndata(
+        adata,
+        layer=layer,
+        use_raw=use_raw,
+        mask_var=mask_var,
+        size_factors=size_factors,
+        batch_key=batch_key,
+    )
+    size = 15 if n_neighbors is None else arguments.integer("n_neighbors", n_neighbors, 2)
+    if n_neighbors is not None and size > adata.n_obs:
+        warn(f"`n_neighbors={size}` is more than the {adata.n_obs} cells; using all of them.")
+    size = min(size, adata.n_obs)
+    options.refuse_many_edges("n_neighbors", size, adata.n_obs)
+    rate_options = options.rate_options(n_top_genes, n_factors, arguments.seed(random_state))
+
+    with running("Poisson neighbours", n_jobs, progress) as workers:
+        counts = checked_counts(selection, check_values, rate_options, workers)
+        fit = fit_or_reuse(adata, counts, rate_options, workers)
+        found, order = nearest(fit.rates.divergence(workers), size - 1, rate_options.seed, workers)
+        rows = np.argsort(order)
+        indices = order[found.indices[rows]]
+        # Never zero: scanpy drops stored zeros, which would cut equal cells apart.
+        distances = np.sqrt(np.maximum(found.divergences[rows], 1e-12))
+        connectivities = fuzzy_connectivities(indices, distances, workers)
+
+    # With `use_rep`, scanpy's tools make no PCA of the counts. `metric` applies to the factors.
+    params = {"n_neighbors": size, "method": "umap", "metric": "euclidean"}
+    params |= {"use_rep": storage.factor_keys(key)[0], "random_state": rate_options.seed}
+    params |= input_params(selection, layer, use_raw, mask_var, check_values)
+    params |= rate_params(counts, fit.rates, size_factors) | {"batch_key": batch_key}
+    contents, changes = fit.stored(key)
+    changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
+    changes["obsp", f"{prefix}connectivities"] = connectivities
+    changes["uns", key] = storage.new_entry(
+        params,
+        distances_key=f"{prefix}distances",
+        connectivities_key=f"{prefix}connectivities",
+        **contents,
+    )
+    return storage.write(adata, storage.replacing(adata, key) | changes, copy)

@@ -1,0 +1,160 @@
+from typing import Any, Literal
+
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .. import _storage as storage
+from .._core.pipeline import embed
+from .._docs import shared_parameters
+from .._fitting import fit_or_reuse, gene_set, input_params, rate_params
+from .._input import arguments, options, select
+from .._input.arguments import AUTO, Default, Seed
+from .._input.checks import all_counts, checked_counts
+from .._report import HINT, running, say
+
+
+@shared_parameters
+def psne(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    use_raw: bool = False,
+    mask_var: str | ArrayLike | Default | None = AUTO,
+    flavor: Literal["fitted", "counts", "paper"] = "fitted",
+    n_components: int = 2,
+    perplexity: float | None = None,
+    sharpness: float | None = None,
+    tightness: float | None = None,
+    epsilon: float | None = None,
+    group_lasso: float = 0.0,
+    learning_rate: float | None = None,
+    momentum: float | tuple[float, float] | None = None,
+    early_exaggeration: float | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    init_pos: str | ArrayLike | None = None,
+    n_top_genes: int | None = None,
+    n_factors: int | None = None,
+    size_factors: str | bool | Default | None = AUTO,
+    batch_key: str | None = None,
+    check_values: bool = True,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    key_added: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Embed raw counts with p-SNE (Mudrik and Charles, 2026).
+
+    Do not normalise or log-transform the counts first. They may be dense or sparse, in memory, in
+    a backed file or in a Dask array, and they are never changed.
+
+    Parameters
+    ----------
+    adata
+        Cells (or trials, spots, documents) x genes (or units, words).
+    {counts}
+    {mask_var}
+    {layout}
+    init_pos
+        The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``), a key of
+        ``obsm`` or an array. Only ``"paper"`` keeps its scale.
+    {model}
+    {samples}
+    {check_values}
+    {random_state}
+    {running}
+    key_added
+        Store the map in ``obsm[key_added]`` and the rest in ``uns[key_added]``.
+    {copy}
+
+    Returns
+    -------
+    None, or the copy. These are set:
+
+    ``obsm["X_psne"]``
+        The map.
+    ``uns["psne"]``
+        ``params`` as resolved, the Hellinger ``cost`` at each of ``n_iter`` iterations, the
+        ``active_dimensions``, the rate model and a ``format_version``.
+    ``obsm["psne_factors"]``
+        Each cell's factors in the rate model, for ``flavor="fitted"``.
+
+    Examples
+    --------
+    >>> adata = psne_sc.datasets.pbmc()
+    >>> psne_sc.tl.psne(adata)
+    >>> psne_sc.pl.psne(adata, color="label")
+    """
+    storage.require_writable(adata, copy)
+    key, basis = storage.map_keys(key_added)
+    selection = select.from_anndata(
+        adata,
+        layer=layer,
+        use_raw=use_raw,
+        mask_var=mask_var,
+        size_factors=size_factors,
+        batch_key=batch_key,
+    )
+    layout_options, rate_options = options.resolve(
+        adata.n_obs,
+        flavor=flavor,
+        n_components=n_components,
+        perplexity=perplexity,
+        sharpness=sharpness,
+        tightness=tightness,
+        epsilon=epsilon,
+        group_lasso=group_lasso,
+        learning_rate=learning_rate,
+        momentum=momentum,
+        early_exaggeration=early_exaggeration,
+        max_iter=max_iter,
+        tol=tol,
+        init_pos=_start(adata, init_pos, n_components),
+        n_top_genes=n_top_genes,
+        n_factors=n_factors,
+        size_factors=size_factors,
+        batch_key=batch_key,
+        random_state=random_state,
+    )
+    params = input_params(selection, layer, use_raw, mask_var, check_values)
+    params |= options.as_params(layout_options)
+    if isinstance(init_pos, str):
+        params["init_pos"] = init_pos
+
+    with running("p-SNE", n_jobs, progress) as workers:
+        counts = checked_counts(selection, check_values, rate_options, workers)
+        if rate_options is None:
+            layout = embed(all_counts(counts, workers), layout_options, workers)
+            contents: dict[str, Any] = {}
+            changes: storage.Changes = {}
+        else:
+            fit = fit_or_reuse(adata, counts, rate_options, workers)
+            layout = embed(fit.rates, layout_options, workers)
+            contents, changes = fit.stored(key)
+            params |= rate_params(counts, fit.rates, size_factors) | {"batch_key": batch_key}
+
+    changes["obsm", basis] = layout.coordinates
+    changes["uns", key] = storage.new_entry(
+        params,
+        basis=basis,
+        cost=layout.costs,
+        n_iter=len(layout.costs),
+        final_phase_start=layout.final_phase_start,
+        active_dimensions=layout.active_dimensions,
+        genes=storage.pack_genes(gene_set(selection, counts)),
+        **contents,
+    )
+    if group_lasso:
+        say(f"    {len(layout.active_dimensions)} of {n_components} dimensions are left active")
+    say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
+    return storage.write(adata, storage.replacing(adata, key) | changes, copy)
+
+
+def _start(adata: AnnData, init_pos: Any, n_components: Any) -> Any:
+    """Look a key of `obsm` up. A wider entry, such as a PCA, gives its first columns."""
+    if not isinstance(init_pos, str) or init_pos in options.STARTS:
+        return init_pos
+    choices = [*options.STARTS, *adata.obsm]
+    key = arguments.key("init_pos", init_pos, choices, "the named starts or `adata.obsm`")
+    return select.coordinates(adata, key)[:, : arguments.integer("n_components", n_components, 1)]

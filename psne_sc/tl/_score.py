@@ -1,0 +1,117 @@
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .. import _storage as storage
+from .._core.agreement import agreement
+from .._core.pipeline import FittedRates
+from .._docs import shared_parameters
+from .._fitting import fit_or_reuse, input_params, rate_params
+from .._input import arguments, options, select
+from .._input.arguments import AUTO, Default, Seed
+from .._input.checks import checked_counts, require_samples
+from .._report import running
+
+
+@shared_parameters
+def score(
+    adata: AnnData,
+    *,
+    basis: str = "psne",
+    n_neighbors: int = 15,
+    layer: str | None = None,
+    use_raw: bool = False,
+    mask_var: str | ArrayLike | Default | None = AUTO,
+    n_top_genes: int | None = None,
+    n_factors: int | None = None,
+    size_factors: str | bool | Default | None = AUTO,
+    batch_key: str | None = None,
+    check_values: bool = True,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    copy: bool = False,
+) -> AnnData | None:
+    """Score how far each cell's neighbours on a map are its neighbours in Poisson divergence.
+
+    The score is the share of a cell's map neighbours that are among its nearest 2% of the cells
+    (at least four times `n_neighbors`) by the divergence between fitted rates. It works for any
+    embedding. It takes p-SNE's own geometry as the truth, so it favours p-SNE's maps: use it to
+    find the doubtful parts of one map, not to rank methods.
+
+    With none of the options from `layer` to `batch_key`, the rates are those stored with this map,
+    or else with the default p-SNE map or Poisson graph. Failing that, they are fitted.
+
+    Parameters
+    ----------
+    adata
+        Cells x genes, with an embedding.
+    basis
+        The embedding: a key of ``obsm``, with or without ``X_``.
+    n_neighbors
+        How many map neighbours are looked at.
+    {counts}
+    {mask_var}
+    {model}
+    {samples}
+    {check_values}
+    {random_state}
+    {running}
+    {copy}
+
+    Returns
+    -------
+    None, or the copy. For ``basis="psne"``, these are set:
+
+    ``obs["psne_score"]``
+        From 0 (misplaced) to 1.
+    ``uns["psne_score"]``
+        The parameters.
+    """
+    storage.require_writable(adata, copy)
+    if isinstance(basis, str) and basis not in adata.obsm and f"X_{basis}" in adata.obsm:
+        basis = f"X_{basis}"
+    points = select.coordinates(adata, arguments.key("basis", basis, adata.obsm, "`adata.obsm`"))
+    require_samples(*points.shape)
+    k = min(arguments.integer("n_neighbors", n_neighbors, 1, 1000), adata.n_obs - 1)
+    rate_options = options.rate_options(n_top_genes, n_factors, arguments.seed(random_state))
+    has_options = not (
+        all(option is None for option in (layer, n_top_genes, n_factors, batch_key))
+        and mask_var is size_factors is AUTO
+        and not use_raw
+    )
+    params: dict[str, Any] = {"basis": basis, "n_neighbors": k, "random_state": rate_options.seed}
+
+    with running("scores", n_jobs, progress) as workers:
+        stored = None if has_options else _stored_rates(adata, basis)
+        if stored:
+            params["rates_from"], rates = stored
+        else:
+            selection = select.from_anndata(
+                adata,
+                layer=layer,
+                use_raw=use_raw,
+                mask_var=mask_var,
+                size_factors=size_factors,
+                batch_key=batch_key,
+            )
+            counts = checked_counts(selection, check_values, rate_options, workers)
+            rates = fit_or_reuse(adata, counts, rate_options, workers).rates
+            params |= input_params(selection, layer, use_raw, mask_var, check_values)
+            params |= rate_params(counts, rates, size_factors) | {"batch_key": batch_key}
+        rng = np.random.default_rng(rate_options.seed)
+        scores = agreement(rates.divergence(workers), points, k, rng, workers)
+
+    key = storage.score_key(basis)
+    changes = {("obs", key): scores, ("uns", key): storage.new_entry(params)}
+    return storage.write(adata, changes, copy)
+
+
+def _stored_rates(adata: AnnData, basis: str) -> tuple[str, FittedRates] | None:
+    """The geometry of an earlier run, which outlives a later normalisation of the counts."""
+    for key in (basis, basis.removeprefix("X_"), storage.DEFAULT_KEY, "neighbors"):
+        if storage.is_ours(adata.uns.get(key)) and (rates := storage.unpack_rates(adata, key)):
+            return key, rates
+    return None
