@@ -1,20 +1,23 @@
-"""Take batch effects out of the factors, by a shift for each batch in each region of the data.
+"""Take batch effects out of the factors: a shift for each batch, then one for each of its regions.
 
-The scheme is that of Harmony (Korsunsky et al., 2019): soft clusters that prefer a mix of batches,
-then shifts that move each batch's part of a cluster to the cluster's centre, and again.
+The first follows mutual nearest neighbours (Haghverdi et al., 2018). The second follows Harmony
+(Korsunsky et al., 2019): soft clusters that prefer a mix of batches, and shifts that move each
+batch's part of a cluster to the cluster's centre.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .arrays import Array, with_ones
+from .arrays import Array, sample_rows, with_ones
 from .threads import Workers
 
-ROUNDS, STEPS_PER_ROUND = 10, 4
+PASSES, ROUNDS, STEPS_PER_ROUND = 2, 5, 4
 SOFTNESS = 0.1
 DIVERSITY = 2.0
 RIDGE = 0.2
+_MATCHED = 1000
 _BLOCK = 2048
 
 
@@ -34,39 +37,79 @@ class _Clusters:
 def remove_batch_effects(
     factors: Array, metric_root: Array, batches: Array, rng: np.random.Generator, workers: Workers
 ) -> Array:
-    """Return corrected factors. Clusters are found by direction in the divergence's metric."""
-    n_samples, n_batches = len(factors), batches.max() + 1
-    if n_batches == 1:
+    """Return corrected factors. The work is done in the divergence's metric."""
+    if not batches.any():
         return factors
     # Sorted by batch, a block holds few batches.
     order = np.argsort(batches, kind="stable")
-    factors, batches = factors[order], batches[order]
-    centre = factors.mean(axis=0)
+    points, batches = factors[order] @ metric_root, batches[order]
+    _shift_batches(points, batches, rng, workers)
+    centre = points.mean(axis=0)
+    points -= centre
+    for _ in range(PASSES):  # The ridge leaves a part of each effect, which the next pass takes.
+        points = _shift_regions(points, batches, rng, workers)
+    return ((points + centre) @ np.linalg.inv(metric_root))[np.argsort(order)]
+
+
+def _shift_batches(
+    points: Array, batches: Array, rng: np.random.Generator, workers: Workers
+) -> None:
+    """Move each whole batch, in place, to meet the larger ones at their mutual neighbours.
+
+    Matching the batches' means would mistake a difference in their cell types for an effect.
+    """
+    runs = sorted((rows for _, rows in _runs(batches)), key=lambda rows: rows.start - rows.stop)
+    placed = np.arange(runs[0].start, runs[0].stop)
+    for done, rows in enumerate(runs[1:], 1):
+        members = np.arange(rows.start, rows.stop)
+        anchors = points[sample_rows(placed, 2 * _MATCHED, rng)]
+        moving = points[sample_rows(members, _MATCHED, rng)]
+        shift = np.zeros(points.shape[1], np.float32)
+        for _ in range(3):
+            shift += _gap(moving + shift, anchors)
+        points[rows] += shift * np.float32((len(members) - 1) / (len(members) + 2))
+        placed = np.append(placed, members)
+        workers.progress("aligning batches", done, len(runs) - 1)
+
+
+def _gap(moving: Array, anchors: Array) -> Array:
+    """The mean step from `moving` to `anchors`, over the closer half of their mutual neighbours."""
+    squares = (moving**2).sum(axis=1)[:, None] + (anchors**2).sum(axis=1) - 2 * moving @ anchors.T
+    k = min(20, *squares.shape) - 1
+    is_mutual = squares <= np.partition(squares, k, axis=1)[:, k, None]
+    is_mutual &= squares <= np.partition(squares, k, axis=0)[k]
+    sources, targets = np.nonzero(is_mutual & (squares <= np.median(squares[is_mutual])))
+    return (anchors[targets] - moving[sources]).mean(axis=0)
+
+
+def _shift_regions(
+    points: Array, batches: Array, rng: np.random.Generator, workers: Workers
+) -> Array:
+    """Return the points after a shift for each batch in each cluster of directions."""
+    n_samples, n_clusters = len(points), int(np.clip(len(points) // 30, 1, 100))
     batch_shares = (np.bincount(batches) / n_samples).astype(np.float32)[:, None]
-    n_clusters = int(np.clip(n_samples // 30, 1, 100))
-    corrected = factors.copy()
-    directions = _unit((factors - centre) @ metric_root)
+    corrected, directions = points.copy(), _unit(points)
     clusters = _Clusters(
         directions[rng.choice(n_samples, n_clusters, replace=False)],
-        np.zeros((n_batches, n_clusters), np.float32),
+        np.zeros((len(batch_shares), n_clusters), np.float32),
     )
+
+    def correct(clusters: _Clusters, shifts: Array, rows: slice) -> None:
+        memberships = clusters.memberships(directions[rows], batches[rows])
+        for batch, part in _runs(batches[rows]):
+            corrected[rows][part] = points[rows][part] - memberships[part] @ shifts[batch]
+        directions[rows] = _unit(corrected[rows])
+
     for round_ in range(ROUNDS):
-        for _ in range(STEPS_PER_ROUND + 8 * (round_ == 0)):
+        for _ in range(STEPS_PER_ROUND * (2 if round_ == 0 else 1)):
             sizes, sums = _sums(clusters, directions, directions, batches, workers)
             expected = batch_shares * sizes.sum(axis=0)
             wanted = DIVERSITY * np.log((2 * expected + 1) / (sizes + expected + 1))
             clusters = _Clusters(_unit(sums.sum(axis=0)), (clusters.preferences + wanted) / 2)
-        shifts = _shifts(*_sums(clusters, directions, factors, batches, workers), batch_shares)
-
-        def correct(rows: slice, clusters: _Clusters = clusters, shifts: Array = shifts) -> None:
-            memberships = clusters.memberships(directions[rows], batches[rows])
-            for batch, part in _runs(batches[rows]):
-                corrected[rows][part] = factors[rows][part] - memberships[part] @ shifts[batch]
-            directions[rows] = _unit((corrected[rows] - centre) @ metric_root)
-
-        workers.over_blocks(correct, n_samples, _BLOCK)
+        shifts = _shifts(*_sums(clusters, directions, points, batches, workers), batch_shares)
+        workers.over_blocks(partial(correct, clusters, shifts), n_samples, _BLOCK)
         workers.progress("correcting batches", round_ + 1, ROUNDS)
-    return corrected[np.argsort(order)]
+    return corrected
 
 
 def _unit(vectors: Array) -> Array:

@@ -9,6 +9,7 @@ from .arrays import Array
 from .threads import Workers
 
 MOST_FACTORS = 50
+_SPARE_FACTORS = 4
 _BLOCK = 256
 
 
@@ -38,7 +39,7 @@ def starting_factors(
         # Whitened noise has no singular value above this edge (Marchenko and Pastur).
         clear = int((values > np.sqrt(n_samples) + np.sqrt(n_genes)).sum())
         # Spare factors catch weak signals. The fit shrinks those that hold none.
-        n_factors = min(clear + clear // 2 + 4, MOST_FACTORS)
+        n_factors = min(clear + _SPARE_FACTORS, MOST_FACTORS)
     return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
 
 

@@ -117,7 +117,7 @@ def _fit(
     factor_variances = np.zeros_like(factors)
     loadings = np.zeros((n_genes, factors.shape[1]), np.float32)
     baseline = np.zeros(n_genes, np.float32)  # Relative to log(mean_rates) until the end.
-    precision = np.full(factors.shape[1], 20, np.float32)
+    precision: Array = np.full(factors.shape[1], 20, np.float32)
     overdispersion = 0.01
 
     for round_ in range(ROUNDS):

@@ -90,7 +90,7 @@ def seed(random_state: Any) -> int:
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         return int.from_bytes(random_state.bytes(8), "little") >> 1
     if random_state is not None:
-        if not isinstance(random_state, Integral) or int(random_state) < 0:
+        if not isinstance(random_state, int | np.integer) or int(random_state) < 0:
             raise ValueError(
                 "`random_state` must be an integer of at least 0, a NumPy Generator or "
                 f"RandomState, or None, not {random_state!r}."
