@@ -10,8 +10,17 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "afn", "nsz"}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` with numba."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    """Compile a function that may meet NaN or infinity."""
+    return _compile(function, _FAST_MATH)
+
+
+def finite_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function of finite numbers, which may use the fast reciprocal square root."""
+    return _compile(function, True)
+
+
+def _compile(function: Callable[..., Any], fast_math: set[str] | bool) -> Callable[..., Any]:
+    options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.

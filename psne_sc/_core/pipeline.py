@@ -75,7 +75,7 @@ def embed(rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Work
             return paper_descent(forces, start, options, workers.progress)
         affinities, order = _neighbor_affinities(rates, options, workers)
         forces = Forces(affinities, workers)
-        layout = fast_descent(forces, shrunk(start, rng)[order], options, workers.progress)
+        layout = fast_descent(forces, shrunk(start, rng)[order], options, rng, workers.progress)
     return replace(layout, coordinates=layout.coordinates[np.argsort(order)])
 
 

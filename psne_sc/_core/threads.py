@@ -78,6 +78,8 @@ class Workers:
 
     def run(self, tasks: Sequence[Callable[[], Result]], stage: str | None = None) -> list[Result]:
         """Call every task, and return their results in order."""
+        if len(tasks) == 1:
+            return [tasks[0]()]
         results: list[Any] = [None] * len(tasks)
         waiting = deque(range(len(tasks)))
 

@@ -82,7 +82,7 @@ def checked_values(selection: Selection, check_values: bool, workers: Workers) -
             )
         warn(
             f"{n_empty} of {len(found.totals)} samples have no counts in the genes used (they are "
-            "empty). They keep their rows, but their places mean nothing; consider filtering them."
+            "empty). They keep their rows, and are placed together; consider filtering them."
         )
     sizes = found.totals if selection.sizes is None else selection.sizes
     return Counts(source, found, sizes, selection.batches)

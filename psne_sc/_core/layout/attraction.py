@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..compiled import kernel
+from ..compiled import finite_kernel
 from ..threads import blocks
 from .exact import Task, axes
 
@@ -29,7 +29,7 @@ def attraction(points: Array, root_affinities: csr_matrix, kl: bool, pull: Array
     return [partial(task, rows.start, rows.stop) for rows in blocks(points.shape[1], _BLOCK)]
 
 
-@kernel
+@finite_kernel
 def _attract(
     x: Array,
     y: Array,
@@ -62,7 +62,7 @@ def _attract(
         pull[-1, i] = overlap
 
 
-@kernel
+@finite_kernel
 def _attract_in_any_dimension(
     rows: Array,
     indptr: Array,

@@ -12,8 +12,9 @@ from .forces import Forces
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ORDER_SHARE, SEPARATE_SHARE = 0.25, 0.35
 SEPARATING_ATTRACTION = 2.0
-EDGE_LENGTH = 7.0
-FINAL_ATTRACTION = 0.7
+EDGE_LENGTH = 9.0
+FINAL_ATTRACTION = 0.65
+_WIDEST = 10.0
 _LONGEST_STEP = 5.0
 _SETTLING_WINDOW = 10
 
@@ -67,7 +68,11 @@ def paper_descent(
 
 
 def fast_descent(
-    forces: Forces, start: Array, options: LayoutOptions, progress: Progress
+    forces: Forces,
+    start: Array,
+    options: LayoutOptions,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Layout:
     """Order the whole map, open its gaps, then settle it under the Hellinger cost."""
     points = np.array(start.T, np.float32, order="C")
@@ -82,10 +87,10 @@ def fast_descent(
     costs: list[float] = []
     for steps, strength, momentum in phases:
         is_final = steps.stop == options.max_iter
+        if steps.start:
+            _loosen(points, rng)
         if is_final and final_starts and not options.group_lasso:
-            points *= min(
-                EDGE_LENGTH * options.tightness / (forces.typical_edge(points) + 1e-9), 100
-            )
+            points *= _dilation(points, forces, options.tightness)
         stepper = _Stepper(points, options.learning_rate / strength, momentum)
         for step in steps:
             balance = forces(points, kl=not is_final)
@@ -104,6 +109,19 @@ def fast_descent(
     return Layout(points.T.copy(), np.array(costs), final_starts, active)
 
 
+def _loosen(points: Array, rng: np.random.Generator) -> None:
+    """Strong attraction can collapse a group or an axis, and points that coincide feel no force."""
+    points -= points.mean(axis=1, keepdims=True)
+    points += 1e-3 * rng.standard_normal(points.shape, np.float32)
+
+
+def _dilation(points: Array, forces: Forces, tightness: float) -> float:
+    """The scale at which the last phase has time to even out neighbourhoods, but not the gaps."""
+    radius = float(np.sqrt((points**2).sum(axis=0).mean()))
+    widest = _WIDEST * np.sqrt(points.shape[1])  # Else collapsed clusters would end up as dots.
+    return tightness / max(forces.typical_edge(points) / EDGE_LENGTH, radius / float(widest))
+
+
 class _Stepper:
     """Moves points in place, with momentum, a gain for each coordinate and a cap on each step."""
 
@@ -112,7 +130,11 @@ class _Stepper:
         self._velocity, self._gains = np.zeros_like(points), np.ones_like(points)
 
     def step(self, gradient: Array, penalty: float) -> None:
-        _accelerate(gradient, self._rate, self._momentum, self._gains, self._velocity)
+        gains, velocity = self._gains, self._velocity
+        gains[:] = np.maximum(np.where(gradient * velocity < 0, gains + 0.2, gains * 0.8), 0.01)
+        velocity *= self._momentum
+        velocity -= self._rate * gains * gradient
+        velocity *= np.minimum(1, _LONGEST_STEP / (np.sqrt((velocity**2).sum(axis=0)) + 1e-12))
         if penalty:
             moved = shrink_dimensions(
                 self._points + self._velocity, penalty * self._rate * self._gains.mean(axis=1)
@@ -121,15 +143,6 @@ class _Stepper:
             self._points[:] = moved
         else:
             self._points += self._velocity
-
-
-def _accelerate(
-    gradient: Array, rate: float, momentum: float, gains: Array, velocity: Array
-) -> None:
-    gains[:] = np.maximum(np.where(gradient * velocity < 0, gains + 0.2, gains * 0.8), 0.01)
-    velocity *= momentum
-    velocity -= rate * gains * gradient
-    velocity *= np.minimum(1, _LONGEST_STEP / (np.sqrt((velocity**2).sum(axis=0)) + 1e-12))
 
 
 def shrink_dimensions(points: Array, thresholds: Array) -> Array:

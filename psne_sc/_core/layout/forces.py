@@ -52,12 +52,12 @@ class Forces:
         n_dimensions, n_points = points.shape
         if n_dimensions == 1:
             points = np.vstack([points, np.zeros_like(points)])
-        pull, push = np.empty((2, len(points) + 1, n_points), np.float32)
         if isinstance(self._roots, np.ndarray):
-            tasks = dense_forces(points, self._roots, pull, push)
+            pull, push = dense_forces(points, self._roots, self._workers)
         else:
+            pull, push = np.empty((2, len(points) + 1, n_points), np.float32)
             tasks = self._repulsion(points, push) + attraction(points, self._roots, kl, pull)
-        self._workers.run(tasks)
+            self._workers.run(tasks)
         shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
         normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
         pull, push = pull[:n_dimensions], push[:n_dimensions]

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import kernel
+from ..compiled import finite_kernel
 from ..threads import blocks
 from .exact import Task, axes
 
@@ -43,7 +43,7 @@ class Tree:
         return [partial(task, self._groups[some]) for some in blocks(len(self._groups), 64)]
 
 
-@kernel
+@finite_kernel
 def _build(points: Array, order: Array, nodes: Array) -> int:
     """Halve each node's box along its longest side. Reorders `points` and `order` together."""
     waiting = np.empty((points.shape[1] + 1, 2), np.int32)
@@ -81,7 +81,7 @@ def _build(points: Array, order: Array, nodes: Array) -> int:
     return n_nodes
 
 
-@kernel
+@finite_kernel
 def _measure(points: Array, nodes: Array, boxes: Array) -> None:
     """Fill boxes[node, axis] with the least, the largest and the mean coordinate."""
     for node in range(len(nodes) - 1, -1, -1):
@@ -103,7 +103,7 @@ def _measure(points: Array, nodes: Array, boxes: Array) -> None:
             boxes[node, axis, 2] = total / np.float32(stop - start)
 
 
-@kernel
+@finite_kernel
 def _walk(
     x: Array,
     y: Array,
