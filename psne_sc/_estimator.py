@@ -17,7 +17,7 @@ from ._input import options, select
 from ._input.arguments import AUTO, Default, Seed
 from ._input.checks import all_counts, checked_counts
 from ._reference import Reference
-from ._report import running
+from ._report import report_layout, running
 
 
 @shared_parameters
@@ -118,6 +118,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 params |= rate_params(counts, rates, self.size_factors)
             layout = embed(rates, layout_options, workers)
 
+        report_layout(layout, layout_options)
         self._reference = Reference(gene_set(selection, counts), rates, params.get("epsilon"))
         self._has_names = isinstance(X, pd.DataFrame)
         self._n_features_out = layout_options.n_components

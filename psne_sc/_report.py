@@ -11,6 +11,8 @@ from typing import Any
 
 from numba.core import event
 
+from ._core.layout.descent import Layout
+from ._core.options import LayoutOptions
 from ._core.threads import Workers
 from ._input.arguments import flag, thread_count
 
@@ -35,6 +37,20 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("psne_sc.", "sklearn.utils")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def report_layout(layout: Layout, options: LayoutOptions) -> None:
+    """Tell of dimensions that were switched off, and of a run that went wrong."""
+    n_active = len(layout.active_dimensions)
+    if options.group_lasso and not n_active:
+        warn("`group_lasso` switched off every dimension, so the map is noise. Lower it.")
+    elif options.group_lasso:
+        say(f"    {n_active} of {options.n_components} dimensions are left active")
+    elif (
+        options.flavor == "paper"
+        and layout.costs[-1] > layout.costs[layout.final_phase_start] + 0.01
+    ):
+        warn("The layout diverged: its cost rose. Lower `learning_rate`.")
 
 
 @contextmanager

@@ -57,6 +57,8 @@ def _apply(adata: AnnData, changes: Changes) -> None:
     for (attribute, key), value in changes.items():
         if value is not None:
             getattr(adata, attribute)[key] = value
+        elif attribute == "obs" and key in adata.obs:  # A lazy table cannot delete in place.
+            adata.obs = adata.obs[[name for name in adata.obs.columns if name != key]].copy()
         elif key in getattr(adata, attribute):
             del getattr(adata, attribute)[key]
 

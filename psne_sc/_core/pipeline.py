@@ -87,7 +87,8 @@ def _start(
     if isinstance(rates, FittedRates):
         features = rates.factors @ metric_root(rates.model)
     else:
-        features = rates.sqrt()  # Poisson noise has about one variance on this scale.
+        # Poisson noise has about one variance on this scale.
+        features = rates[:, rates.getnnz(axis=0) > 0].sqrt()
     if options.start == "random":
         return random_start(features.shape[0], options.n_components, rng)
     start = principal_start(features, options.n_components, rng)

@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -29,8 +29,18 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _serial_in_this_thread() -> AbstractContextManager[object]:
+    """For a BLAS whose limit is per thread, or is in the hands of the calling thread."""
+    is_serial = all(library.num_threads == 1 for library in _blas().lib_controllers)
+    return nullcontext() if is_serial else _blas().limit(limits=1)
+
+
 class _SerialBlas:
-    """BLAS's thread count belongs to the process: the last call to leave restores it."""
+    """Holds BLAS's process-wide thread count at one while any call runs.
+
+    Only the thread that set the count may restore it, and the first call to come need not be the
+    last to leave. So a thread of its own does both.
+    """
 
     def __init__(self) -> None:
         self.reset()
@@ -44,15 +54,20 @@ class _SerialBlas:
     def held(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._limit.enter_context(_blas().limit(limits=1))
+                self._keeper = ThreadPoolExecutor(1)
+                self._keeper.submit(
+                    lambda: self._limit.enter_context(_blas().limit(limits=1))
+                ).result()
             self._users += 1
         try:
-            yield
+            with _serial_in_this_thread():
+                yield
         finally:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._limit.close()
+                    self._keeper.submit(self._limit.close)
+                    self._keeper.shutdown()
 
 
 _serial_blas = _SerialBlas()
@@ -96,7 +111,11 @@ class Workers:
             finally:
                 waiting.clear()  # After an error, the other threads stop too.
 
-        helpers = [self._pool.submit(work, False) for _ in range(min(self.n_jobs, len(tasks)) - 1)]
+        def help_out() -> None:
+            with _serial_in_this_thread():
+                work(False)
+
+        helpers = [self._pool.submit(help_out) for _ in range(min(self.n_jobs, len(tasks)) - 1)]
         try:
             work(True)
         finally:

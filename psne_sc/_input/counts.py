@@ -41,7 +41,7 @@ def as_source(matrix: Any, mask: Array | None = None) -> CountSource:
         from .dask_counts import DaskCounts
 
         return DaskCounts(matrix, columns)
-    return LocalCounts(matrix.tocsr() if sparse.issparse(matrix) else matrix, columns)
+    return LocalCounts(by_rows(matrix), columns)
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,19 @@ class LocalCounts:
         return results
 
 
+def by_rows(matrix: Any) -> Any:
+    """Return a sparse matrix as CSR that scipy can slice, and anything else as it is."""
+    if not sparse.issparse(matrix):
+        return matrix
+    if matrix.format not in ("csr", "csc"):
+        entries = matrix.tocoo()  # Repeated entries are summed next, and must not overflow.
+        return csr_matrix((entries.data.astype(np.float64), entries.coords), matrix.shape)
+    if not matrix.dtype.isnative or matrix.dtype == np.float16:
+        parts = matrix.data.astype(np.float64), matrix.indices, matrix.indptr
+        matrix = type(matrix)(parts, shape=matrix.shape)
+    return matrix.tocsr()
+
+
 def rows_within(rows: Array, held: slice) -> Array:
     """Return the places in a chunk of those ascending `rows` that it holds."""
     first, last = np.searchsorted(rows, [held.start, held.stop])
@@ -124,7 +137,7 @@ def canonical(chunk: Any, columns: Array | None) -> csr_matrix:
     """Return a copy as float32 CSR with sorted 32-bit indices, no repeats and no stored zeros."""
     with np.errstate(over="ignore"):  # What overflows is infinite, and the survey reports it.
         if sparse.issparse(chunk):
-            result = _from_sparse(chunk.tocsr())
+            result = _from_sparse(by_rows(chunk))
         else:
             result = _from_dense(np.ascontiguousarray(chunk, np.float32))
     return result if columns is None else result[:, columns]

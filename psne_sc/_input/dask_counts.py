@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, Result
 from .._core.threads import Workers, blocks
-from .counts import LocalCounts, canonical, rows_within
+from .counts import LocalCounts, by_rows, canonical, rows_within
 
 BAND_ROWS = 30_000
 
@@ -120,7 +120,7 @@ def _cut(rows: slice, pieces: list[Any]) -> csr_matrix:
 def _join(pieces: list[Any]) -> Any:
     if len(pieces) > 1:
         return sparse.hstack([canonical(piece, None) for piece in pieces], format="csr")
-    return pieces[0].tocsr() if sparse.issparse(pieces[0]) else pieces[0]
+    return by_rows(pieces[0])
 
 
 def _map_band(

@@ -22,6 +22,8 @@ def guess_transform(rows: csr_matrix) -> str | None:
             undone = [np.expm1(row * np.log(base)) for row in values]
             if _have_equal_totals(undone) or _are_whole_multiples(undone) or _are_whole(undone):
                 return "log-transformed"
+        if _is_compressed(rows):
+            return "log-transformed"
     return None
 
 
@@ -36,6 +38,18 @@ def _are_whole(values: list[Array]) -> bool:
     return (
         len(small) >= 5 and np.mean(np.abs(small / np.maximum(small.round(), 1) - 1) < 1e-3) > 0.99
     )
+
+
+def _is_compressed(rows: csr_matrix) -> bool:
+    """Whether most genes are either zero or in a narrow band far from it, as counts never are."""
+    n_rows, n_genes = rows.shape
+    found = np.bincount(rows.indices, minlength=n_genes)
+    patchy = (found >= 5) & (found < 0.7 * n_rows)
+    means, squares = (
+        np.bincount(rows.indices, rows.data**power, n_genes)[patchy] / found[patchy]
+        for power in (1, 2)
+    )
+    return len(means) >= 20 and np.mean((means > 3) & (squares - means**2 < means / 2)) > _MOST_ROWS
 
 
 def _unit(row: Array) -> float:

@@ -10,7 +10,7 @@ from .._fitting import fit_or_reuse, gene_set, input_params, rate_params
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import all_counts, checked_counts
-from .._report import HINT, running, say
+from .._report import HINT, report_layout, running, say
 
 
 @shared_parameters
@@ -145,8 +145,7 @@ def psne(
         genes=storage.pack_genes(gene_set(selection, counts)),
         **contents,
     )
-    if group_lasso:
-        say(f"    {len(layout.active_dimensions)} of {n_components} dimensions are left active")
+    report_layout(layout, layout_options)
     say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
     return storage.write(adata, storage.replacing(adata, key) | changes, copy)
 

@@ -58,7 +58,7 @@ def paper_descent(
         velocity *= options.momentum[step >= _PAPER_MOMENTUM_CHANGES]
         velocity -= options.learning_rate * gradient
         points += velocity
-        _refuse_divergence(points, step)
+        _refuse_divergence(np.abs(points).max(), _FARTHEST)
         progress(_STAGE, step + 1, options.max_iter)
 
     # A subgradient never lands on zero: it leaves a dead dimension trembling by about one step.
@@ -101,7 +101,6 @@ def fast_descent(
             penalty = options.group_lasso * balance.cost / balance.overlap
             gradient = strength * balance.attraction - balance.repulsion
             stepper.step(gradient, penalty if is_final else 0.0)
-            _refuse_divergence(points, step)
             progress(_STAGE, step + 1, options.max_iter)
 
     points -= points.mean(axis=1, keepdims=True)
@@ -134,7 +133,10 @@ class _Stepper:
         gains[:] = np.maximum(np.where(gradient * velocity < 0, gains + 0.2, gains * 0.8), 0.01)
         velocity *= self._momentum
         velocity -= self._rate * gains * gradient
-        velocity *= np.minimum(1, _LONGEST_STEP / (np.sqrt((velocity**2).sum(axis=0)) + 1e-12))
+        lengths = np.sqrt((velocity**2).sum(axis=0))
+        # The cap is for a few points. It would hide a run in which they all leap about.
+        _refuse_divergence(lengths.mean() / _LONGEST_STEP, 1000)
+        velocity *= np.minimum(1, _LONGEST_STEP / (lengths + 1e-12))
         if penalty:
             moved = shrink_dimensions(
                 self._points + self._velocity, penalty * self._rate * self._gains.mean(axis=1)
@@ -161,9 +163,9 @@ def _has_settled(costs: list[float], tol: float) -> bool:
     return len(recent) > _SETTLING_WINDOW and max(recent) - min(recent) < tol * _SETTLING_WINDOW
 
 
-def _refuse_divergence(points: Array, step: int) -> None:
-    if not np.abs(points).max() < _FARTHEST:
+def _refuse_divergence(size: float, limit: float) -> None:
+    if not size < limit:
         raise ValueError(
-            f"The layout diverged at iteration {step + 1}. Lower `learning_rate`, `momentum` or "
+            "The layout diverged. Lower `learning_rate`, `momentum` or "
             "`early_exaggeration`, or leave them at their defaults."
         )

@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+from scipy.spatial.distance import cdist
+
+from psne_sc._core.layout import descent, exact, forces, grid, tree
+from psne_sc._core.layout.forces import Forces
+
+
+def kernel_matrix(points):
+    u = 1 / (1 + cdist(points.T, points.T, "sqeuclidean"))
+    np.fill_diagonal(u, 0)
+    return u
+
+
+def repulsion(points):
+    u = kernel_matrix(points)
+    return points * (u**2).sum(axis=1) - points @ u**2, u.sum()
+
+
+def hellinger(points, joint):
+    u = kernel_matrix(points)
+    return np.sqrt(((np.sqrt(joint) - np.sqrt(u / u.sum())) ** 2).sum() / 2)
+
+
+def problem(n_dimensions, n=21):
+    rng = np.random.default_rng(0)
+    joint = np.triu(rng.random((n, n)) * (rng.random((n, n)) < 0.3), 1)
+    joint = (joint + joint.T) / (2 * joint.sum())
+    return 2 * rng.normal(size=(n_dimensions, n)).astype(np.float32), joint
+
+
+def finite_differences(cost, points):
+    flat = points.ravel().astype(float)
+    gradient = optimize.approx_fprime(flat, lambda x: cost(x.reshape(points.shape)), 1e-7)
+    return gradient.reshape(points.shape)
+
+
+def blobs(n, n_dimensions, span):
+    rng = np.random.default_rng(0)
+    centres = rng.random((n_dimensions, 12))[:, rng.integers(12, size=n)]
+    return (span * (centres + 0.04 * rng.normal(size=centres.shape))).astype(np.float32, order="C")
+
+
+def relative_error(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
+@pytest.mark.parametrize("n_dimensions", [1, 2, 3, 5])
+def test_hellinger_cost_and_gradient(form, n_dimensions, workers):
+    points, joint = problem(n_dimensions)
+    balance = Forces(form(joint, dtype=np.float32), workers)(points)
+    assert balance.cost == pytest.approx(hellinger(points, joint), rel=1e-5)
+    gradient = balance.overlap / balance.cost * (balance.attraction - balance.repulsion)
+    expected = finite_differences(lambda x: hellinger(x, joint), points)
+    assert relative_error(gradient, expected) < 1e-4
+
+
+@pytest.mark.parametrize("n_dimensions", [2, 3, 5])
+def test_kl_gradient(n_dimensions, workers):
+    points, joint = problem(n_dimensions)
+
+    def kl(x):
+        u = kernel_matrix(x)
+        return -joint[joint > 0] @ np.log(u[joint > 0] / u.sum())
+
+    balance = Forces(sparse.csr_matrix(joint, dtype=np.float32), workers)(points, kl=True)
+    gradient = 4 * (balance.attraction - balance.repulsion)
+    assert relative_error(gradient, finite_differences(kl, points)) < 1e-4
+
+
+def test_last_phase_descends_the_documented_objective(workers):
+    points, joint = problem(2)
+    a = descent.FINAL_ATTRACTION
+
+    def objective(x):
+        return -2 * a * np.log(1 - hellinger(x, joint) ** 2) + (1 - a) * np.log(
+            kernel_matrix(x).sum()
+        )
+
+    balance = Forces(sparse.csr_matrix(joint, dtype=np.float32), workers)(points)
+    gradient = 4 * (a * balance.attraction - balance.repulsion)
+    assert relative_error(gradient, finite_differences(objective, points)) < 1e-4
+
+
+def test_dense_forces_add_up_over_many_tasks(workers):
+    points = blobs(1700, 3, 20)
+    _, push = exact.dense_forces(points, np.zeros((1700, 1700), np.float32), workers)
+    expected, normaliser = repulsion(points)
+    assert relative_error(push[:3], expected) < 1e-4
+    assert push[3].sum() == pytest.approx(normaliser, rel=1e-5)
+
+
+@pytest.mark.parametrize("span", [0.05, 3, 30, 100])
+@pytest.mark.parametrize("method", ["grid", "tree", "tree in 3-D"])
+def test_approximate_repulsion_is_within_the_stated_error(method, span, workers):
+    points = blobs(3000, 3 if "3" in method else 2, span)
+    push = np.empty((len(points) + 1, 3000), np.float32)
+    if method == "grid":
+        grid.grid_repulsion(points, grid.Grid.around(points), push)
+    else:
+        workers.run(tree.Tree(points).repulsion(points, push))
+    expected, normaliser = repulsion(points)
+    assert relative_error(push[:-1], expected) < 0.03
+    assert push[-1].sum() == pytest.approx(normaliser, rel=0.01)
+
+
+def test_a_stale_tree_and_coinciding_points_are_still_right(workers):
+    points = blobs(2000, 2, 50)
+    points[:, :500] = points[:, :1]
+    stale = tree.Tree(points)
+    points[:, 1000:] = points[:, :999:-1].copy()
+    push = np.empty((3, 2000), np.float32)
+    workers.run(stale.repulsion(points, push))
+    assert relative_error(push[:2], repulsion(points)[0]) < 0.03
+
+
+@pytest.mark.parametrize("n", [forces.MOST_EXACT_POINTS, forces.MOST_EXACT_POINTS + 1, 3000])
+@pytest.mark.parametrize(("n_dimensions", "span"), [(1, 50), (2, 15), (2, 300), (3, 50), (4, 50)])
+def test_every_choice_of_method_gives_the_same_forces(n, n_dimensions, span, workers):
+    points = blobs(n, n_dimensions, span)
+    balance = Forces(sparse.eye(n, k=1, dtype=np.float32, format="csr"), workers)(points)
+    expected, normaliser = repulsion(points)
+    assert relative_error(balance.repulsion, expected / normaliser) < 0.03
+
+
+def test_an_outlier_does_not_enlarge_the_grid(workers, monkeypatch):
+    monkeypatch.setattr(forces, "grid_repulsion", lambda *_: pytest.fail("a grid was allocated"))
+    points = blobs(3000, 2, 10)
+    points[:, 0] = 1e6
+    balance = Forces(sparse.eye(3000, k=1, dtype=np.float32, format="csr"), workers)(points)
+    expected, normaliser = repulsion(points)
+    assert relative_error(balance.repulsion, expected / normaliser) < 0.03
+
+
+def test_shrinking_is_the_group_lassos_proximal_step():
+    points = np.float32([[3, -1, -2], [0.2, 0.1, -0.3]])
+    shrunk = descent.shrink_dimensions(points, np.array([1.0, 1.0]))
+    best = optimize.minimize(
+        lambda x: ((x - points[0]) ** 2).sum() / 2 + np.linalg.norm(x), [1, 1, 1]
+    )
+    np.testing.assert_allclose(shrunk[0], best.x, atol=1e-4)
+    assert not shrunk[1].any()

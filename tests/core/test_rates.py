@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from helpers import clustered
+from scipy import optimize, sparse, special, stats
+
+from psne_sc._core import genes, rates, regression
+from psne_sc._core.options import RateOptions
+from psne_sc._core.survey import survey
+from psne_sc._input.counts import as_source
+
+
+def fit(counts, workers, n_top_genes=2000):
+    source = as_source(counts)
+    found = survey(source, None, workers)
+    model = rates.fit_model(source, found, found.totals, RateOptions(n_top_genes, None, 0), workers)
+    return model, rates.project(source, found.totals, model, workers)
+
+
+def low_rank_rates(rank, rng, n=800, m=300):
+    return np.exp(1 + 0.3 * rng.normal(size=(n, rank)) @ rng.normal(size=(rank, m)))
+
+
+def test_survey_matches_numpy(workers):
+    counts = np.random.default_rng(0).poisson(0.7, (2500, 30)).astype(float)
+    counts[7, 3] = 0.5
+    found = survey(as_source(counts), None, workers)
+    totals = counts.sum(axis=1)
+    np.testing.assert_array_equal(found.totals, totals)
+    np.testing.assert_array_equal(found.gene_totals, counts.sum(axis=0))
+    expected = special.xlogy(counts, counts / totals[:, None]).sum(axis=0)
+    np.testing.assert_allclose(found.gene_log_terms, expected, rtol=1e-6)
+    assert np.flatnonzero(found.fractional).tolist() == [7]
+    assert found.n_nonzero == np.count_nonzero(counts)
+
+
+def test_hashes_differ_exactly_when_rows_do(workers):
+    counts = np.random.default_rng(0).integers(0, 4, (20_000, 7))
+    hashes = survey(as_source(counts), None, workers).hashes
+    both = np.column_stack([counts.astype(np.uint64), hashes])
+    assert len(np.unique(counts, axis=0)) == len(np.unique(hashes)) == len(np.unique(both, axis=0))
+
+
+@pytest.mark.parametrize("mean", [1e-4, 0.3, 4, 300])
+def test_expected_deviance_matches_scipy(mean):
+    y = np.arange(1000)
+    expected = stats.poisson.pmf(y, mean) @ special.xlogy(y, y / mean)
+    found = genes.expected_deviance(np.array([mean]), np.ones(10))
+    np.testing.assert_allclose(found, 10 * expected, rtol=0.01)
+
+
+def test_varying_genes_beat_abundant_flat_ones(workers):
+    rng = np.random.default_rng(0)
+    varying = rng.poisson(np.outer(np.arange(500) % 2, np.full(10, 2)))
+    counts = np.hstack([rng.poisson(50, (500, 90)), varying])
+    assert fit(counts, workers, 10)[0].genes.tolist() == list(range(90, 100))
+
+
+@pytest.mark.parametrize("overdispersion", [0.003, 1.0])
+def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion):
+    rng = np.random.default_rng(0)
+    values = (0.4 * rng.normal(size=(150, 4))).astype(np.float32)
+    offsets, row_offsets = rng.normal(size=150).astype(np.float32), np.float32([0, 1, -2])
+    counts = rng.poisson(
+        np.exp(row_offsets[:, None] + offsets + rng.normal(size=(3, 4)) @ values.T)
+    )
+    design = regression.Design(values, 0 * values, offsets, np.ones(4, np.float32), overdispersion)
+    matrix, start = sparse.csr_matrix(counts, dtype=np.float32), np.zeros((3, 4), np.float32)
+    solved, variances = regression.solve_block(matrix, slice(0, 3), row_offsets, start, design, 13)
+
+    for row in range(3):
+
+        def means(x, row=row):
+            return np.exp(row_offsets[row] + offsets + values @ x)
+
+        def loss(x, row=row):
+            success = 1 / (1 + overdispersion * means(x))
+            return x @ x / 2 - stats.nbinom.logpmf(counts[row], 1 / overdispersion, success).sum()
+
+        best = optimize.minimize(loss, np.zeros(4), jac="3-point").x
+        np.testing.assert_allclose(solved[row], best, atol=2e-3)
+        weights = means(best) / (1 + overdispersion * means(best))
+        np.testing.assert_allclose(variances[row], 1 / (weights @ values**2 + 1), rtol=0.01)
+
+
+@pytest.mark.parametrize("rank", [2, 12])
+def test_rank_and_rates_are_recovered(rank, workers):
+    rng = np.random.default_rng(0)
+    truth = low_rank_rates(rank, rng)
+    counts = rng.poisson(truth)
+    model, factors = fit(counts, workers)
+    assert rank + 3 <= factors.shape[1] <= 2 * rank + 4
+    sizes = counts.sum(axis=1, keepdims=True) / model.typical_size
+    fitted = sizes * np.exp(model.baseline + factors @ model.loadings.T)
+    raw_error = np.abs(counts - truth).mean()
+    assert np.abs(fitted - truth).mean() < 0.4 * raw_error
+
+
+@pytest.mark.parametrize("overdispersion", [0.1, 1.0])
+def test_overdispersion_is_estimated(overdispersion, workers):
+    rng = np.random.default_rng(0)
+    truth = 3 * low_rank_rates(3, rng)
+    counts = rng.poisson(rng.gamma(1 / overdispersion, overdispersion * truth))
+    assert fit(counts, workers)[0].overdispersion == pytest.approx(overdispersion, rel=0.25)
+
+
+def test_factors_do_not_depend_on_the_other_samples(workers):
+    counts = clustered(300).X
+    model, factors = fit(counts, workers)
+    rows = [299, 5, 130]
+    alone = rates.project(as_source(counts[rows]), counts[rows].sum(axis=1).A1, model, workers)
+    np.testing.assert_allclose(alone, factors[rows], atol=1e-4)

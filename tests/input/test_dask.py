@@ -1,0 +1,110 @@
+import os
+import warnings
+
+import anndata as ad
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, get_worker
+from helpers import as_adata, clustered, embed
+from scipy import sparse
+
+import psne_sc
+from psne_sc._input import dask_counts
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr.*")
+
+
+@pytest.fixture(scope="module")
+def cells():
+    cells = clustered(700)
+    cells.obs["batch"] = np.arange(700) % 2
+    cells.var["highly_variable"] = np.arange(120) > 10
+    return cells
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with (
+        warnings.catch_warnings(action="ignore"),
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as c,
+    ):
+        yield c
+
+
+def assert_same_map(lazy, cells, **options):
+    psne_sc.tl.psne(lazy, max_iter=30, **options)
+    np.testing.assert_array_equal(lazy.obsm["X_psne"], embed(cells, max_iter=30, **options))
+
+
+def chunked(cells, chunks, form):
+    array = da.from_array(cells.X.toarray(), chunks).map_blocks(form, meta=form(np.ones((1, 1))))
+    return ad.AnnData(array, cells.obs.copy(), cells.var.copy())
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("chunks", [(150, -1), (200, 50), (-1, 50)])
+def test_any_chunks(cells, chunks, form, monkeypatch):
+    monkeypatch.setattr(dask_counts, "BAND_ROWS", 300)
+    assert_same_map(chunked(cells, chunks, form), cells)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_matrix.toarray, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("suffix", ["h5ad", "zarr"])
+def test_lazy_files(cells, form, suffix, tmp_path):
+    stored = ad.AnnData(form(cells.X), cells.obs.copy(), cells.var.copy())
+    getattr(stored, f"write_{suffix}")(tmp_path / f"counts.{suffix}")
+    lazy = ad.experimental.read_lazy(tmp_path / f"counts.{suffix}")
+    assert_same_map(lazy, cells, batch_key="batch")
+    assert isinstance(lazy.X, da.Array)
+
+
+def test_the_other_tools_take_lazy_files(cells, tmp_path):
+    cells.write_h5ad(tmp_path / "counts.h5ad")
+    lazy = ad.experimental.read_lazy(tmp_path / "counts.h5ad")
+    assert_same_map(lazy, cells, flavor="counts")
+    psne_sc.pp.neighbors(lazy)
+    psne_sc.tl.score(lazy)
+    psne_sc.tl.ingest(lazy, psne_sc.tl.psne(cells, copy=True), obs="label")
+    assert np.asarray(lazy.obs["label"]).tolist() == cells.obs["label"].tolist()
+    assert lazy.obsp["distances"].nnz == 700 * 14
+
+
+def test_bad_values_in_a_late_chunk_are_found(cells):
+    counts = cells.X.toarray()
+    counts[650, 3] = -2
+    with pytest.raises(ValueError, match="row 650"):
+        psne_sc.tl.psne(as_adata(da.from_array(counts, (100, -1))))
+
+
+def test_on_a_cluster_only_workers_see_counts(cells, cluster, tmp_path, monkeypatch):
+    cells.write_zarr(tmp_path / "counts.zarr")
+    expected = embed(cells, max_iter=30)
+    lazy = ad.experimental.read_lazy(tmp_path / "counts.zarr")
+    lazy.X = lazy.X.rechunk((100, -1))
+    for step in ("_input.counts._from_sparse", "_core.rates.solve_block"):
+        monkeypatch.setattr(f"psne_sc.{step}", lambda *_: pytest.fail("ran in the client"))
+    with Client(cluster):
+        psne_sc.tl.psne(lazy, max_iter=30)
+    np.testing.assert_array_equal(lazy.obsm["X_psne"], expected)
+
+
+def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):
+    reads = tmp_path / "reads"
+
+    def read(chunk, block_id=None):
+        if block_id == (4, 0):
+            get_worker()
+            with reads.open("a") as log:
+                log.write("x")
+            if reads.stat().st_size in (1, 4):  # While surveying, and while projecting.
+                os._exit(1)
+        return chunk
+
+    lazy = chunked(cells, (100, -1), np.asarray)
+    lazy.X = lazy.X.map_blocks(read, meta=np.ones((0, 0), np.float32))
+    with Client(cluster):
+        assert_same_map(lazy, cells)
+    assert reads.stat().st_size >= 5

@@ -1,0 +1,97 @@
+import anndata as ad
+import numpy as np
+import pytest
+import scanpy as sc
+from helpers import as_adata, clustered, embed, purity
+from sklearn.metrics import adjusted_rand_score
+
+import psne_sc
+from psne_sc import _fitting
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    made, fit_rates = [], _fitting.fit_rates
+    monkeypatch.setattr(_fitting, "fit_rates", lambda *args: made.append(1) or fit_rates(*args))
+    return made
+
+
+@pytest.mark.filterwarnings("ignore")  # Scanpy's and umap-learn's own.
+@pytest.mark.parametrize("key", [None, "poisson"])
+def test_scanpys_tools_run_on_the_graph(key, tmp_path):
+    adata = clustered(depth=80)  # PAGA fails on any graph with no edge between clusters.
+    psne_sc.pp.neighbors(adata, key_added=key)
+    adata.write_h5ad(tmp_path / "graph.h5ad")
+    adata = ad.read_h5ad(tmp_path / "graph.h5ad")
+    graph = {"neighbors_key": key} if key else {}
+    sc.tl.leiden(adata, flavor="igraph", resolution=0.2, **graph)
+    assert adjusted_rand_score(adata.obs["label"], adata.obs["leiden"]) > 0.9
+    sc.tl.paga(adata, **graph)
+    sc.tl.umap(adata, **graph)
+    sc.tl.diffmap(adata, **graph)
+    assert purity(adata.obsm["X_umap"], adata.obs["label"]) > 0.9
+    assert np.isfinite(adata.obsm["X_diffmap"]).all()
+    assert "X_pca" not in adata.obsm
+
+
+@pytest.mark.parametrize("most_exact", [100, 1000])
+def test_graph_is_as_scanpy_writes_it(adata, most_exact, monkeypatch):
+    monkeypatch.setattr("psne_sc._core.pipeline.MOST_EXACT_SEARCH", most_exact)
+    psne_sc.pp.neighbors(adata, n_neighbors=10)
+    distances, weights = adata.obsp["distances"], adata.obsp["connectivities"]
+    assert (distances.getnnz(axis=1) == 9).all()
+    assert not distances.diagonal().any()
+    assert abs(weights - weights.T).max() < 1e-6
+    assert 0 < weights.data.min() <= weights.data.max() <= 1 + 1e-6
+    labels = adata.obs["label"].to_numpy()
+    assert (labels[weights.nonzero()[0]] == labels[weights.nonzero()[1]]).all()
+
+
+def test_duplicates_stay_connected(adata):
+    twins = as_adata(np.repeat(adata.X[:20].toarray(), 30, axis=0))
+    psne_sc.pp.neighbors(twins)
+    assert (twins.obsp["distances"].data > 0).all()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("options", [{}, {"batch_key": "label"}])
+def test_the_rates_are_fitted_once(adata, fits, order, options, tmp_path):
+    first, second = [psne_sc.pp.neighbors, psne_sc.tl.psne][::order]
+    first(adata, **options)
+    adata.write_h5ad(tmp_path / "half.h5ad")
+    adata = ad.read_h5ad(tmp_path / "half.h5ad")
+    second(adata, **options)
+    assert len(fits) == 1
+    np.testing.assert_array_equal(adata.obsm["X_psne"], embed(clustered(), **options))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "one count", "two counts swapped", "cells reordered", "factors edited", "sizes", "batches",
+        {"n_factors": 3}, {"n_top_genes": 50}, {"random_state": 1}, {"size_factors": False},
+        {"mask_var": np.arange(120) > 0}, {"batch_key": None},
+    ],
+    ids=lambda change: change if isinstance(change, str) else next(iter(change)),
+)  # fmt: skip
+def test_a_fit_is_never_reused_after_a_change(adata, fits, change):
+    adata.obs["size"], adata.obs["batch"] = 1.5, np.arange(240) % 2
+    options = {"size_factors": "size", "batch_key": "batch"}
+    psne_sc.pp.neighbors(adata, **options)
+    if change == "one count":
+        adata.X.data[-1] += 1
+    elif change == "two counts swapped":
+        places = [adata.X[0].data.argmax(), adata.X[0].data.argmin()]
+        adata.X.data[places] = adata.X.data[places[::-1]]
+    elif change == "cells reordered":
+        adata = adata[::-1].copy()
+    elif change == "factors edited":
+        adata.obsm["neighbors_factors"] *= 2
+    elif change == "sizes":
+        adata.obs.loc["c0", "size"] = 2.0
+    elif change == "batches":
+        adata.obs.loc["c5", "batch"] = 0
+    else:
+        options |= change
+    psne_sc.tl.psne(adata, max_iter=1, **options)
+    assert len(fits) == 2

@@ -1,0 +1,174 @@
+"""The same bytes everywhere, and nothing lost or left changed."""
+
+import multiprocessing
+import shutil
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from hashlib import sha256
+from pathlib import Path
+
+import joblib
+import numba
+import numpy as np
+import pytest
+from helpers import clustered, embed, run_python, snapshot
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import psne_sc
+from psne_sc import _report
+from psne_sc._core.threads import Workers
+
+CHILD = """
+    import hashlib, helpers
+    adata = helpers.clustered(2500)
+    points = helpers.embed(adata, progress=False)
+    assert helpers.purity(points, adata.obs["label"]) > 0.99
+    print(hashlib.sha256(points).hexdigest())
+"""
+
+
+@pytest.fixture(scope="module")
+def usual():
+    return embed(clustered(2500))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"flavor": "counts", "n_components": 3}, {"flavor": "paper"}, {"batch_key": "batch"}],
+    ids=str,
+)
+def test_any_thread_count(options):
+    adata = clustered(2500)
+    adata.obs["batch"] = np.arange(2500) % 2
+    expected = embed(adata, n_jobs=1, max_iter=40, **options)
+    with threadpool_limits(1):
+        np.testing.assert_array_equal(embed(adata, n_jobs=5, max_iter=40, **options), expected)
+
+
+def test_blas_is_serial_inside_a_call_whoever_set_its_limit():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        before = counts()
+        with Workers(2) as workers:
+            assert [1 in seen for seen in workers.run([counts] * 4)] == [True] * 4
+        assert counts() == before
+
+
+def test_cold_and_warm_cache_in_new_processes(usual, tmp_path):
+    runs = [
+        run_python(
+            CHILD, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_NUM_THREADS=n, OPENBLAS_NUM_THREADS=n
+        )
+        for n in ("1", "3")
+    ]
+    assert [run.stdout.strip() for run in runs] == [sha256(usual).hexdigest()] * 2
+    assert [run.stderr.count("compiling") for run in runs] == [1, 0]
+
+
+def test_no_writable_folder_and_a_generic_cpu(tmp_path):
+    install = tmp_path / "psne_sc"
+    shutil.copytree(Path(psne_sc.__file__).parent, install, ignore=lambda *_: ["__pycache__"])
+    # Permissions do not bind root, but nobody can make a folder where a file is.
+    for folder in [install, *(path for path in install.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    blocked = str(install / "__pycache__" / "home")
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
+    code = f"{CHILD}\n    print(helpers.psne_sc.__file__)"
+    result = run_python(code, PYTHONPATH=str(tmp_path), NUMBA_CPU_NAME="generic", **folders)
+    assert str(install) in result.stdout
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_importing_compiles_nothing():
+    result = run_python("""
+        from numba.core import event
+        import scanpy
+        with event.install_recorder("numba:compile") as compiled:
+            import psne_sc.pl
+        print(len(compiled.buffer))
+    """)
+    assert result.stdout.strip() == "0"
+
+
+def test_several_threads_at_once_leave_global_state_as_found(usual):
+    def state():
+        random = np.random.get_state()  # noqa: NPY002
+        pools = [pool["num_threads"] for pool in threadpool_info()]
+        return random[1].tolist(), random[2], pools, numba.config.NUMBA_NUM_THREADS, np.geterr()
+
+    before, threads = state(), set(threading.enumerate())
+    with ThreadPoolExecutor(3) as pool:
+        for points in pool.map(embed, [clustered(2500) for _ in range(3)]):
+            np.testing.assert_array_equal(points, usual)
+    embed(clustered(), random_state=None)
+    assert state() == before
+    assert set(threading.enumerate()) <= threads
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_forked_child_after_use_in_the_parent(usual):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        points = pool.apply_async(embed, [clustered(2500)]).get(timeout=200)
+    np.testing.assert_array_equal(points, usual)
+
+
+def test_under_joblib(usual):
+    task = joblib.delayed(psne_sc.PSNE().fit_transform)(clustered(2500).X.toarray())
+    for points in joblib.Parallel(n_jobs=2)([task, task]):  # It passes a read-only memory map.
+        np.testing.assert_array_equal(points, usual)
+
+
+@pytest.mark.parametrize(
+    "stage",
+    ["reading counts", "fitting rates", "correcting batches", "finding neighbours", "laying out"],
+)
+def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
+    adata = psne_sc.tl.psne(clustered(6000), max_iter=1, copy=True)
+    before, pools = snapshot(adata), threadpool_info()
+
+    def interrupt(self, now, done, total):
+        if now == stage:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(_report._Bar, "update", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        psne_sc.tl.psne(adata, batch_key="label", n_jobs=1)
+    assert snapshot(adata) == before
+    assert threadpool_info() == pools
+
+
+def test_ctrl_c_while_storing_is_rolled_back(mapped):
+    class Interrupting(dict):
+        armed = True
+
+        def __setitem__(self, key, value):
+            if self.armed:
+                self.armed = False
+                raise KeyboardInterrupt
+            super().__setitem__(key, value)
+
+    before = {key: values.copy() for key, values in mapped.obsm.items()}
+    mapped.uns = Interrupting(mapped.uns)
+    with pytest.raises(KeyboardInterrupt):
+        psne_sc.tl.psne(mapped, flavor="counts")
+    np.testing.assert_equal(dict(mapped.obsm), before)
+    assert mapped.uns["psne"]["params"]["flavor"] == "fitted"
+
+
+def test_an_error_stops_the_other_threads():
+    started, failed = [], threading.Event()
+
+    def task():
+        started.append(1)
+        if threading.current_thread() is threading.main_thread():
+            failed.set()
+            raise KeyboardInterrupt
+        failed.wait()
+        threading.Event().wait(0.01)
+
+    with Workers(3) as workers, pytest.raises(KeyboardInterrupt):
+        workers.run([task] * 1000)
+    assert len(started) < 100
