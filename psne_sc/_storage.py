@@ -140,7 +140,7 @@ def replacing(adata: AnnData, key: str) -> Changes:
 
 def pack_genes(genes: GeneSet) -> dict[str, Any]:
     """Return a gene set in types that can be saved."""
-    names = np.array([str(name) for name in genes.names], dtype=object)
+    names = genes.names.astype(str).to_numpy(object, copy=True)
     return {"names": names, "used": genes.used, "totals": genes.totals}
 
 
@@ -165,6 +165,6 @@ def unpack_rates(adata: AnnData, key: str) -> FittedRates | None:
     if "rates" not in entry or any(name not in adata.obsm for name in names):
         return None
     stored: dict[str, Any] = {f.name: np.asarray(entry["rates"][f.name]) for f in fields(RateModel)}
-    stored |= {name: float(value) for name, value in stored.items() if not value.ndim}
+    stored |= {name: value.item() for name, value in stored.items() if not value.ndim}
     model = RateModel(**stored)
     return FittedRates(model, *(np.ascontiguousarray(adata.obsm[n], np.float32) for n in names))

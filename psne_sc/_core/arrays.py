@@ -19,6 +19,10 @@ class CountSource(Protocol):
     @property
     def shape(self) -> tuple[int, int]: ...
 
+    def only(self, genes: Array) -> "CountSource":
+        """Return these columns, in this order."""
+        ...
+
     def map(
         self, function: Callable[..., Result], *per_row: Array, workers: Workers, stage: str
     ) -> list[Result]:

@@ -16,13 +16,14 @@ _BLOCK = 256
 def starting_factors(
     counts: csr_matrix,
     sizes: Array,
+    mean_rates: Array,
     n_factors: int | None,
     rng: np.random.Generator,
     workers: Workers,
 ) -> Array:
     """Return samples x factors of unit variance: the leading directions of the residuals."""
     n_samples, n_genes = counts.shape
-    residuals = _whitened_residuals(counts, sizes, workers)
+    residuals = _whitened_residuals(counts, sizes, mean_rates, workers)
 
     def times(basis: Array) -> Array:
         parts = workers.over_blocks(lambda rows: residuals[rows] @ basis, n_samples, _BLOCK)
@@ -54,14 +55,15 @@ def leading_directions(
     return vectors, values
 
 
-def _whitened_residuals(counts: csr_matrix, sizes: Array, workers: Workers) -> Array:
+def _whitened_residuals(
+    counts: csr_matrix, sizes: Array, mean_rates: Array, workers: Workers
+) -> Array:
     """Pearson residuals, scaled so that each row and column has variance 1, whatever the noise."""
     n_samples, n_genes = counts.shape
-    rates = (np.bincount(counts.indices, counts.data, n_genes) / sizes.sum()).astype(np.float32)
     residuals = np.empty(counts.shape, np.float32)
 
     def fill(rows: slice) -> None:
-        expected = np.outer(sizes[rows], rates)
+        expected = np.outer(sizes[rows], mean_rates)
         deviation = np.sqrt(expected + 0.01 * expected**2 + 1e-12)
         np.clip((counts[rows].toarray() - expected) / deviation, -10, 10, out=residuals[rows])
 

@@ -6,6 +6,7 @@ It is fitted on a sample, by alternating regressions that allow for each other's
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -19,7 +20,7 @@ from .survey import Survey
 from .threads import Workers, blocks
 
 ROUNDS = 6
-PROJECTION_STEPS = 8
+_PROJECTION_STEPS = (6, 9, 12, 18, 27)
 # A factor that holds no signal is kept at this share of the noise in one that does. Were it to
 # vanish, a plain population would be drawn as a string.
 LEAST_INFORMATION = 0.5
@@ -38,6 +39,7 @@ class RateModel:
     mean_rates: Array  # By modelled gene, at the typical size.
     overdispersion: float
     typical_size: float
+    projection_steps: int
 
     @property
     def information(self) -> Array:
@@ -55,7 +57,7 @@ def fit_model(
     usable = np.flatnonzero((sizes > 0) & (survey.totals <= wild))
     n_fitted = min(max(len(usable) // 10, 5_000), 30_000, _MOST_FITTED_ENTRIES // len(genes))
     rows = sample_rows(usable, n_fitted, np.random.default_rng([options.seed, 0]))
-    return counts.apply(partial(_fit, genes, sizes[rows], options), rows, workers)
+    return counts.only(genes).apply(partial(_fit, genes, sizes[rows], options), rows, workers)
 
 
 def project(
@@ -80,8 +82,10 @@ def project(
         precision = np.append(precision, np.float32(1 / size_variance))
     design = Design(values, variances, model.baseline[seen], precision, model.overdispersion)
     relative_sizes = np.clip(sizes / model.typical_size, 1e-9, 1e15).astype(np.float32)
-    task = partial(_project_chunk, columns[seen], design)
-    parts = counts.map(task, np.log(relative_sizes), workers=workers, stage="projecting")
+    task = partial(_project_chunk, design, model.projection_steps)
+    parts = counts.only(columns[seen]).map(
+        task, np.log(relative_sizes), workers=workers, stage="projecting"
+    )
     factors = np.concatenate(parts)[:, : model.loadings.shape[1]]
     # The prior pulls shallow samples further in than deep ones, which would draw depth as rings.
     # This gives every depth the spread of the typical one.
@@ -89,34 +93,32 @@ def project(
     return factors * np.sqrt((information + 1 / relative_sizes[:, None]) / (information + 1))
 
 
-def _project_chunk(columns: Array, design: Design, chunk: csr_matrix, log_sizes: Array) -> Array:
-    counts = chunk[:, columns]
+def _project_chunk(design: Design, n_steps: int, counts: csr_matrix, log_sizes: Array) -> Array:
     start = np.zeros((len(log_sizes), design.values.shape[1]), np.float32)
     return np.concatenate(
         [
-            solve_block(counts, rows, log_sizes, start, design, PROJECTION_STEPS)[0]
+            solve_block(counts, rows, log_sizes, start, design, n_steps)[0]
             for rows in blocks(len(log_sizes), BLOCK)
         ]
     )
 
 
 def _fit(
-    genes: Array, sizes: Array, options: RateOptions, sample: csr_matrix, workers: Workers
+    genes: Array, sizes: Array, options: RateOptions, counts: csr_matrix, workers: Workers
 ) -> RateModel:
-    counts = sample[:, genes]
     by_gene = counts.T.tocsr()
-    n_genes = len(genes)
+    n_samples, n_genes = counts.shape
     typical_size = float(np.median(sizes))
     sizes = (sizes / typical_size).astype(np.float32)
     log_sizes = np.log(sizes)
-    gene_totals = np.bincount(counts.indices, counts.data, n_genes)
+    gene_totals = by_gene @ np.ones(n_samples)
     mean_rates = ((gene_totals + 1e-3 * gene_totals.mean() + 1e-9) / sizes.sum()).astype(np.float32)
 
     rng = np.random.default_rng([options.seed, 1])
-    factors = starting_factors(counts, sizes, options.n_factors, rng, workers)
+    factors = starting_factors(counts, sizes, mean_rates, options.n_factors, rng, workers)
     factor_variances = np.zeros_like(factors)
     loadings = np.zeros((n_genes, factors.shape[1]), np.float32)
-    baseline = np.zeros(n_genes, np.float32)  # Relative to log(mean_rates) until the end.
+    baseline: Array = np.zeros(n_genes, np.float32)  # Relative to log(mean_rates) until the end.
     precision: Array = np.full(factors.shape[1], 20, np.float32)
     overdispersion = 0.01
 
@@ -152,9 +154,38 @@ def _fit(
         workers.progress("fitting rates", round_ + 1, ROUNDS)
 
     baseline += np.log(mean_rates)
+    design = Design(loadings, loading_variances, baseline, np.ones_like(precision), overdispersion)
+    n_steps = _steps_needed(counts, log_sizes, design, np.sqrt(weights @ loadings**2))
     return RateModel(
-        genes, baseline, loadings, loading_variances, mean_rates, overdispersion, typical_size
+        genes,
+        baseline,
+        loadings,
+        loading_variances,
+        mean_rates,
+        overdispersion,
+        typical_size,
+        n_steps,
     )
+
+
+def _steps_needed(counts: csr_matrix, log_sizes: Array, design: Design, scales: Array) -> int:
+    """How many steps bring nine in ten samples to rest. Deep counts need more than shallow ones."""
+    rows = slice(None, None, -(-len(log_sizes) // BLOCK))
+    counts, log_sizes = counts[rows], log_sizes[rows]
+    start = np.zeros((len(log_sizes), len(scales)), np.float32)
+    tries = (
+        (
+            n_steps,
+            scales
+            * solve_block(counts, slice(0, len(start)), log_sizes, start, design, n_steps)[0],
+        )
+        for n_steps in _PROJECTION_STEPS
+    )
+    for (n_steps, fewer), (_, more) in pairwise(tries):
+        moved, size = (np.linalg.norm(values, axis=1) for values in (more - fewer, more))
+        if np.quantile(moved, 0.9) <= 0.03 * np.median(size):
+            return n_steps
+    return _PROJECTION_STEPS[-1]
 
 
 def _weights(means: Array, overdispersion: float) -> Array:
@@ -193,12 +224,12 @@ def _estimate_overdispersion(
     counts: csr_matrix, log_sizes: Array, factors: Array, design: Design, mean_rates: Array
 ) -> float:
     """The median of moment estimates from the abundant genes, where it can be seen."""
-    rows = slice(None, None, -(-len(factors) // 1000))
+    rows = slice(None, None, -(-len(factors) // 500))
     genes = np.argsort(-mean_rates, kind="stable")[: min(len(mean_rates) // 4 + 1, 500)]
     log_means = factors[rows] @ design.values[genes].T + design.offsets[genes]
     means = np.exp(np.clip(log_means + log_sizes[rows, None], -30, LARGEST_LOG_MEAN), dtype=float)
     observed = counts[rows][:, genes].toarray()
-    weights = (1 + max(design.overdispersion, 0.1) * means) ** -2
+    weights = 1 / (1 + max(design.overdispersion, 0.1) * means) ** 2
     excess = (weights * ((observed - means) ** 2 - observed)).sum(axis=0)
     estimates = excess / (weights * means**2).sum(axis=0)
     return float(np.clip(np.median(estimates), _LEAST_OVERDISPERSION, 5))

@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 from .arrays import Array, with_ones
 from .compiled import kernel
 
-BLOCK = 64
+BLOCK = 128
 LARGEST_LOG_MEAN = np.float32(40)
 _STEPS_PER_CURVATURE = 3
 _ONE = np.float32(1)

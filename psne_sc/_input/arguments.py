@@ -82,7 +82,7 @@ def thread_count(n_jobs: Any) -> int:
         return int(cpu_count())
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"`n_jobs` must be at least 1, or -1 for all cores, not {n_jobs!r}.")
-    return min(int(n_jobs), 1024) if n_jobs > 0 else max(cpu_count() + 1 + int(n_jobs), 1)
+    return min(int(n_jobs), 1024) if int(n_jobs) > 0 else max(cpu_count() + 1 + int(n_jobs), 1)
 
 
 def seed(random_state: Any) -> int:

@@ -16,7 +16,7 @@ from .._core.threads import Workers
 from .._report import warn
 from .arguments import flag
 from .counts import as_source
-from .values import guess_transform
+from .values import guess_rounded, guess_transform
 
 MOST_COUNTS_WORK = 2e13  # Samples x nonzero counts, for the divergence between counts.
 _ROWS_TO_JUDGE = 200
@@ -57,23 +57,8 @@ def checked_values(selection: Selection, check_values: bool, workers: Workers) -
     found = survey(source, selection.sizes, workers)
     if found.invalid.any():
         raise ValueError(_describe_invalid(selection, source, found, workers))
-    if check_values and found.fractional.any():
-        rows = _spread_out(np.flatnonzero(found.fractional))
-        # All genes, masked or not: only they add up to a normalised total.
-        sample = load_rows(as_source(selection.matrix), workers, rows)
-        sample.data[is_invalid(sample.data)] = 0
-        sample.eliminate_zeros()
-        if transform := guess_transform(sample):
-            raise ValueError(
-                f"{selection.label} looks {transform}, but p-SNE needs raw counts. "
-                f"{_where_counts_are(selection, workers)} "
-                "To use these values anyway, pass `check_values=False`."
-            )
-        warn(
-            f"{selection.label} holds values that are not whole numbers. They are treated as "
-            "counts, which suits corrected or estimated counts; multiply firing rates by the "
-            "window's length first. `check_values=False` turns this check off."
-        )
+    if check_values:
+        _refuse_transformed(selection, found, workers)
     if n_empty := int((found.totals == 0).sum()):
         if n_empty == len(found.totals) and n_empty > 1:
             raise ValueError(
@@ -119,8 +104,31 @@ def all_counts(counts: Counts, workers: Workers) -> csr_matrix:
     return load_rows(counts.source, workers)
 
 
-def _spread_out(rows: Array) -> Array:
-    return rows[:: -(-len(rows) // _ROWS_TO_JUDGE)]
+def _refuse_transformed(selection: Selection, found: Survey, workers: Workers) -> None:
+    is_fractional = found.fractional.any()
+    # Whole numbers are counts, unless they are normalised ones that were rounded.
+    is_level = np.ptp(found.totals) < 0.01 * found.totals.max()
+    if not is_fractional and not is_level:
+        return
+    rows = np.flatnonzero(found.fractional if is_fractional else found.totals)
+    # All genes, masked or not: only they add up to a normalised total.
+    sample = load_rows(
+        as_source(selection.matrix), workers, rows[:: -(-len(rows) // _ROWS_TO_JUDGE)]
+    )
+    sample.data[is_invalid(sample.data)] = 0
+    sample.eliminate_zeros()
+    if transform := guess_transform(sample) if is_fractional else guess_rounded(sample):
+        raise ValueError(
+            f"{selection.label} looks {transform}, but p-SNE needs raw counts. "
+            f"{_where_counts_are(selection, workers)} "
+            "To use these values anyway, pass `check_values=False`."
+        )
+    if is_fractional:
+        warn(
+            f"{selection.label} holds values that are not whole numbers. They are treated as "
+            "counts, which suits corrected or estimated counts; multiply firing rates by the "
+            "window's length first. `check_values=False` turns this check off."
+        )
 
 
 def _describe_invalid(
@@ -152,7 +160,8 @@ def _where_counts_are(selection: Selection, workers: Workers) -> str:
         except ValueError:  # Not numbers, so not counts.
             continue
         values = load_rows(source, workers, np.arange(min(source.shape[0], _ROWS_TO_JUDGE))).data
-        if len(values) and not is_invalid(values).any() and np.all(values == values.round()):
+        is_whole = not is_invalid(values).any() and np.all(values == values.round())
+        if len(values) and is_whole:
             places.append(argument)
     if places:
         return f"Counts seem to be held elsewhere: pass {' or '.join(places)}."

@@ -2,8 +2,8 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ _MOST_CHUNK_ROWS = 1024
 BAND_ENTRIES = 50_000_000  # What is held at once from a matrix that is stored by column.
 
 
-def as_source(matrix: Any, mask: Array | None = None) -> CountSource:
-    """Wrap a matrix, or the columns of it that `mask` marks. Nothing is read yet."""
+def as_matrix(matrix: Any) -> Any:
+    """Return something that has rows, columns and real numbers."""
     if isinstance(matrix, pd.DataFrame):
         matrix = _from_frame(matrix)
     elif isinstance(matrix, np.ma.MaskedArray) and matrix.dtype.kind in "biuf":
@@ -36,17 +36,25 @@ def as_source(matrix: Any, mask: Array | None = None) -> CountSource:
             f"Counts must be real numbers, but their type is {matrix.dtype}. If they came from a "
             "table, check that its names were read as names, not as values."
         )
+    return matrix
+
+
+def as_source(matrix: Any, mask: Array | None = None) -> CountSource:
+    """Wrap a matrix, or the columns of it that `mask` marks. Files are not read yet."""
+    matrix = as_matrix(matrix)
     columns = None if mask is None or mask.all() else np.flatnonzero(mask)
     if "dask.array" in sys.modules and isinstance(matrix, sys.modules["dask.array"].Array):
         from .dask_counts import DaskCounts
 
+        if np.isnan(matrix.shape).any():
+            raise ValueError("The Dask array's shape is unknown. Call `.compute_chunk_sizes()`.")
         return DaskCounts(matrix, columns)
     return LocalCounts(by_rows(matrix), columns)
 
 
 @dataclass(frozen=True)
-class LocalCounts:
-    """A `CountSource` over a matrix in memory or in a file."""
+class SomeColumns:
+    """Some columns of a matrix, or all of them."""
 
     matrix: Any
     columns: Array | None
@@ -55,6 +63,13 @@ class LocalCounts:
     def shape(self) -> tuple[int, int]:
         n_rows, n_columns = self.matrix.shape
         return n_rows, n_columns if self.columns is None else len(self.columns)
+
+    def only(self, genes: Array) -> Self:
+        return replace(self, columns=genes if self.columns is None else self.columns[genes])
+
+
+class LocalCounts(SomeColumns):
+    """A `CountSource` over a matrix in memory or in a file."""
 
     def map(
         self, function: Callable[..., Result], *per_row: Array, workers: Workers, stage: str

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,26 +12,13 @@ from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, Result
 from .._core.threads import Workers, blocks
-from .counts import LocalCounts, by_rows, canonical, rows_within
+from .counts import LocalCounts, SomeColumns, by_rows, canonical, rows_within
 
 BAND_ROWS = 30_000
 
 
-@dataclass(frozen=True)
-class DaskCounts:
+class DaskCounts(SomeColumns):
     """A `CountSource` over dense or sparse chunks of any shape."""
-
-    array: Any
-    columns: Array | None
-
-    def __post_init__(self) -> None:
-        if np.isnan(self.array.shape).any():
-            raise ValueError("The Dask array's shape is unknown. Call `.compute_chunk_sizes()`.")
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        n_rows, n_columns = self.array.shape
-        return n_rows, n_columns if self.columns is None else len(self.columns)
 
     def map(
         self, function: Callable[..., Result], *per_row: Array, workers: Workers, stage: str
@@ -65,11 +51,11 @@ class DaskCounts:
 
     def _batches(self) -> Iterator[list[tuple[slice, list[Any]]]]:
         """Yield what may be computed together: bands of rows, each as its pieces side by side."""
-        chunks = self.array.to_delayed()
-        ends = np.cumsum([0, *self.array.chunks[0]]).tolist()
+        chunks = self.matrix.to_delayed()
+        ends = np.cumsum([0, *self.matrix.chunks[0]]).tolist()
         bands = [(slice(*ends[i : i + 2]), list(row)) for i, row in enumerate(chunks)]
         bands = [(held, pieces) for held, pieces in bands if held.stop > held.start]
-        if chunks.shape[1] == 1 or max(self.array.chunks[0]) <= BAND_ROWS:
+        if chunks.shape[1] == 1 or max(self.matrix.chunks[0]) <= BAND_ROWS:
             yield bands
             return
         # Tall chunks, as from a CSC file: one band at a time, or Dask would hold all the counts.

@@ -12,7 +12,7 @@ from .._core.arrays import Array
 from . import arguments
 from .arguments import AUTO, Default
 from .checks import Selection, require_samples
-from .counts import as_source
+from .counts import as_matrix
 
 
 def require_anndata(adata: Any, name: str = "adata") -> None:
@@ -87,12 +87,12 @@ def from_matrix(
     """Select a whole array, sparse matrix or DataFrame."""
     if isinstance(matrix, AnnData):
         raise TypeError("`PSNE` takes a matrix. For an AnnData, call `psne_sc.tl.psne(adata)`.")
-    source = as_source(matrix)
-    n_samples, n_genes = source.shape
+    values = as_matrix(matrix)
+    n_samples, n_genes = values.shape
     require_samples(n_samples, n_genes, least_samples)
     is_frame = isinstance(matrix, pd.DataFrame)
     return Selection(
-        matrix,
+        values,
         "`X`",
         matrix.index if is_frame else pd.RangeIndex(n_samples),
         matrix.columns if is_frame else pd.RangeIndex(n_genes),

@@ -1,4 +1,4 @@
-"""Tell from fractional values what was done to the counts."""
+"""Tell from their values what was done to the counts."""
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -12,7 +12,7 @@ _MOST_ROWS = 0.8
 
 def guess_transform(rows: csr_matrix) -> str | None:
     """Return "log-transformed", "depth-normalised" or None, for rows that hold fractions."""
-    values = [row.astype(np.float64) for row in np.split(rows.data, rows.indptr[1:-1]) if len(row)]
+    values = _by_row(rows)
     if _have_equal_totals(values):
         return "depth-normalised"
     if _are_whole_multiples(values):
@@ -25,6 +25,18 @@ def guess_transform(rows: csr_matrix) -> str | None:
         if _is_compressed(rows):
             return "log-transformed"
     return None
+
+
+def guess_rounded(rows: csr_matrix) -> str | None:
+    """Return "depth-normalised" or None, for rows of whole numbers with about equal totals."""
+    values = _by_row(rows)
+    skip_small_counts = np.median([_unit(row) for row in values]) > 10
+    is_scaled = skip_small_counts and _have_equal_totals(values) and _are_whole_multiples(values)
+    return "depth-normalised" if is_scaled else None
+
+
+def _by_row(rows: csr_matrix) -> list[Array]:
+    return [row.astype(np.float64) for row in np.split(rows.data, rows.indptr[1:-1]) if len(row)]
 
 
 def _have_equal_totals(values: list[Array]) -> bool:

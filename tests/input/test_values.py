@@ -33,6 +33,7 @@ REFUSED = {
     "log TPM": (np.log2(1 + per(1e6, COUNTS / LENGTHS)), "log-transformed"),
     "log TPM, some genes": (np.log2(1 + per(1e6, COUNTS / LENGTHS))[:, :300], "log-transformed"),
     "CPM": (per(1e6), "depth-normalised"),
+    "CPM, rounded": (per(1e6).round(), "depth-normalised"),
     "CPM of deep counts": (per(1e6, DEEP), "depth-normalised"),
     "CPM, some genes": (per(1e6)[:, :250], "depth-normalised"),
     "TPM": (per(1e6, COUNTS / LENGTHS), "depth-normalised"),
@@ -66,6 +67,11 @@ def test_other_fractions_get_one_warning_at_the_callers_line(kind):
     with pytest.warns(UserWarning, match="not whole numbers") as caught:
         psne_sc.PSNE(max_iter=5).fit_transform(ALLOWED[kind])
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_counts_that_were_downsampled_to_one_depth_pass():
+    counts = RNG.multinomial(500, per(1)[0], 50)
+    assert np.isfinite(embed(counts, max_iter=5)).all()
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csc_matrix])

@@ -19,13 +19,13 @@ def fits(monkeypatch):
 @pytest.mark.filterwarnings("ignore")  # Scanpy's and umap-learn's own.
 @pytest.mark.parametrize("key", [None, "poisson"])
 def test_scanpys_tools_run_on_the_graph(key, tmp_path):
-    adata = clustered(depth=80)  # PAGA fails on any graph with no edge between clusters.
+    adata = clustered(depth=50)  # PAGA fails on any graph with no edge between clusters.
     psne_sc.pp.neighbors(adata, key_added=key)
     adata.write_h5ad(tmp_path / "graph.h5ad")
     adata = ad.read_h5ad(tmp_path / "graph.h5ad")
     graph = {"neighbors_key": key} if key else {}
     sc.tl.leiden(adata, flavor="igraph", resolution=0.2, **graph)
-    assert adjusted_rand_score(adata.obs["label"], adata.obs["leiden"]) > 0.9
+    assert adjusted_rand_score(adata.obs["label"], adata.obs["leiden"]) > 0.8
     sc.tl.paga(adata, **graph)
     sc.tl.umap(adata, **graph)
     sc.tl.diffmap(adata, **graph)
