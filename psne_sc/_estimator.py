@@ -12,12 +12,12 @@ from ._core.arrays import Array
 from ._core.pipeline import embed, fit_rates
 from ._core.placement import place
 from ._docs import shared_parameters
-from ._fitting import gene_set, rate_params
 from ._input import options, select
 from ._input.arguments import AUTO, Default, Seed
 from ._input.checks import all_counts, checked_counts
 from ._reference import Reference
 from ._report import report_layout, running
+from ._reuse import gene_set, rate_params
 
 
 @shared_parameters

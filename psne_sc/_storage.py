@@ -37,6 +37,15 @@ def require_writable(adata: AnnData, copy: Any) -> None:
         )
 
 
+def require_free(adata: AnnData, key: str, mark: str) -> None:
+    """Refuse to write a map over a graph, or the reverse. `mark` is a field of the new entry."""
+    if is_ours(old := adata.uns.get(key)) and mark not in old:
+        raise ValueError(
+            f"`uns[{key!r}]` holds another kind of psne_sc result, which would be lost. "
+            "Choose a different `key_added`."
+        )
+
+
 def write(adata: AnnData, changes: Changes, copy: bool) -> AnnData | None:
     """Make all the changes or none, in `adata` or in a copy that is returned."""
     target = adata.copy() if copy else adata
@@ -105,7 +114,7 @@ def find_map(adata: AnnData, key: Any, name: str = "adata") -> str:
     if key in maps:
         return str(key)
     for known, basis in maps.items():
-        if basis == key:
+        if basis in (key, f"X_{key}"):
             return str(known)
     option = "" if key in (DEFAULT_KEY, DEFAULT_BASIS) else f", key_added={key!r}"
     others = f", or choose one of {list(maps)} with `key`" if maps else ""

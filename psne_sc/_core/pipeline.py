@@ -9,13 +9,14 @@ from .affinities import dense_affinities, sparse_affinities
 from .arrays import Array, CountSource
 from .batches import remove_batch_effects
 from .divergence import CountDivergence, Divergence, RateDivergence, metric_root, rate_divergence
+from .fit import fit_model
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
 from .layout.start import principal_start, random_start, shrunk
 from .neighbors import Neighbors, exact_neighbors
 from .options import LayoutOptions, RateOptions
 from .partition import approximate_neighbors
-from .rates import RateModel, fit_model, project
+from .rates import RateModel, project
 from .survey import Survey
 from .threads import Workers
 

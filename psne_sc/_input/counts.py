@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -29,6 +30,9 @@ def as_matrix(matrix: Any) -> Any:
         matrix = np.ma.filled(matrix.astype(np.float64), np.nan)
     elif not hasattr(matrix, "dtype") or not hasattr(matrix, "shape"):
         matrix = np.asarray(matrix)
+    if isinstance(matrix, np.ndarray) and matrix.dtype == object:
+        with suppress(TypeError, ValueError):
+            matrix = matrix.astype(np.float64)
     if len(matrix.shape) != 2:
         raise ValueError(f"Counts must be a matrix of samples x features, not {matrix.shape}.")
     if np.dtype(matrix.dtype).kind not in "biuf":

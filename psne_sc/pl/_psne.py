@@ -2,6 +2,7 @@ import inspect
 import re
 from typing import Any
 
+import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
@@ -49,7 +50,7 @@ def psne(
     basis = _basis(adata, kwargs.pop("basis", key))
     show, save = kwargs.pop("show", None), kwargs.pop("save", None)
     return_fig = kwargs.pop("return_fig", None)
-    drawn = _embedding(adata, basis, show=False, **kwargs)
+    drawn = _embedding(_with_loaded_tables(adata), basis, show=False, **kwargs)
     panels = drawn if isinstance(drawn, list) else [drawn]
     for panel in panels:
         for axis in (getattr(panel, name, None) for name in ("xaxis", "yaxis", "zaxis")):
@@ -67,6 +68,15 @@ def _basis(adata: AnnData, key: str | None) -> str:
         if basis is not None and basis in adata.obsm:
             return basis
     return str(adata.uns[storage.find_map(adata, key)]["basis"])
+
+
+def _with_loaded_tables(adata: AnnData) -> AnnData:
+    """Scanpy cannot draw from the lazy `obs` and `var` of `read_lazy`."""
+    tables = [t if isinstance(t, pd.DataFrame) else t.to_memory() for t in (adata.obs, adata.var)]
+    if tables[0] is adata.obs and tables[1] is adata.var:
+        return adata
+    layers = {key: layer for key, layer in adata.layers.items() if key is not None}
+    return AnnData(adata.X, *tables, uns=adata.uns, obsm=dict(adata.obsm), layers=layers)
 
 
 def _full_signature() -> inspect.Signature:

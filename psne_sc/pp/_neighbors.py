@@ -6,11 +6,11 @@ from .. import _storage as storage
 from .._core.affinities import as_graph, fuzzy_connectivities
 from .._core.pipeline import nearest
 from .._docs import shared_parameters
-from .._fitting import fit_or_reuse, input_params, rate_params
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts
 from .._report import running, warn
+from .._reuse import fit_or_reuse, input_params, rate_params
 
 
 @shared_parameters
@@ -69,6 +69,7 @@ def neighbors(
     """
     storage.require_writable(adata, copy)
     key = "neighbors" if key_added is None else arguments.new_key(key_added)
+    storage.require_free(adata, key, "distances_key")
     prefix = "" if key_added is None else f"{key}_"
     selection = select.from_anndata(
         adata,

@@ -66,6 +66,7 @@ def ingest(
     """
     storage.require_writable(adata, copy)
     key = storage.find_map(adata_ref, key, "adata_ref")
+    storage.require_free(adata, key, "basis")
     entry = storage.read_entry(adata_ref, key)
     if "genes" not in entry:
         raise ValueError("`adata_ref` was itself placed by `ingest`. Pass the original reference.")

@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 from .. import _storage as storage
 from .._core.pipeline import embed
 from .._docs import shared_parameters
-from .._fitting import fit_or_reuse, gene_set, input_params, rate_params
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import all_counts, checked_counts
 from .._report import HINT, report_layout, running, say
+from .._reuse import fit_or_reuse, gene_set, input_params, rate_params
 
 
 @shared_parameters
@@ -88,6 +88,7 @@ def psne(
     """
     storage.require_writable(adata, copy)
     key, basis = storage.map_keys(key_added)
+    storage.require_free(adata, key, "basis")
     selection = select.from_anndata(
         adata,
         layer=layer,

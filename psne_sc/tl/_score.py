@@ -8,11 +8,11 @@ from .. import _storage as storage
 from .._core.agreement import agreement
 from .._core.pipeline import FittedRates
 from .._docs import shared_parameters
-from .._fitting import fit_or_reuse, input_params, rate_params
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts, require_samples
 from .._report import running
+from .._reuse import fit_or_reuse, input_params, rate_params
 
 
 @shared_parameters

@@ -4,6 +4,7 @@ from helpers import clustered
 from scipy import optimize, sparse, special, stats
 
 from psne_sc._core import genes, rates, regression
+from psne_sc._core.fit import fit_model
 from psne_sc._core.options import RateOptions
 from psne_sc._core.survey import survey
 from psne_sc._input.counts import as_source
@@ -12,7 +13,7 @@ from psne_sc._input.counts import as_source
 def fit(counts, workers, n_top_genes=2000):
     source = as_source(counts)
     found = survey(source, None, workers)
-    model = rates.fit_model(source, found, found.totals, RateOptions(n_top_genes, None, 0), workers)
+    model = fit_model(source, found, found.totals, RateOptions(n_top_genes, None, 0), workers)
     return model, rates.project(source, found.totals, model, workers)
 
 

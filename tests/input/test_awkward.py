@@ -79,6 +79,16 @@ def test_options_shrink_with_a_warning_if_the_user_set_them(name, asked, used):
     assert adata.uns["psne"]["params"][name] == used
 
 
+def test_values_far_below_one_count(adata):
+    with pytest.warns(UserWarning, match="not whole numbers"):
+        assert purity(embed(adata.X * 1e-6), adata.obs["label"]) > 0.99
+
+
+def test_wild_size_factors_spoil_only_their_cells(adata):
+    adata.obs["size"] = np.r_[1e-30, 1e30, np.ones(238)]
+    assert purity(embed(adata, size_factors="size"), adata.obs["label"]) > 0.97
+
+
 def test_one_gene():
     levels = np.arange(300) % 3
     counts = np.random.default_rng(0).poisson(np.array([15, 60, 200])[levels])[:, None]

@@ -52,6 +52,7 @@ def swapped(counts):
 FORMS = {
     "fortran": np.asfortranarray,
     "strided": lambda y: np.repeat(y, 2, axis=1)[:, ::2],
+    "objects": lambda y: y.astype(object),
     "lists": lambda y: y.tolist(),
     "csr matrix": sparse.csr_matrix,
     "csr array": sparse.csr_array,

@@ -6,13 +6,13 @@ from helpers import as_adata, clustered, embed, purity
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
-from psne_sc import _fitting
+from psne_sc import _reuse
 
 
 @pytest.fixture
 def fits(monkeypatch):
-    made, fit_rates = [], _fitting.fit_rates
-    monkeypatch.setattr(_fitting, "fit_rates", lambda *args: made.append(1) or fit_rates(*args))
+    made, fit_rates = [], _reuse.fit_rates
+    monkeypatch.setattr(_reuse, "fit_rates", lambda *args: made.append(1) or fit_rates(*args))
     return made
 
 
@@ -45,6 +45,14 @@ def test_graph_is_as_scanpy_writes_it(adata, most_exact, monkeypatch):
     assert 0 < weights.data.min() <= weights.data.max() <= 1 + 1e-6
     labels = adata.obs["label"].to_numpy()
     assert (labels[weights.nonzero()[0]] == labels[weights.nonzero()[1]]).all()
+
+
+def test_a_graph_and_a_map_do_not_overwrite_each_other(mapped):
+    with pytest.raises(ValueError, match="different `key_added`"):
+        psne_sc.pp.neighbors(mapped, key_added="psne")
+    psne_sc.pp.neighbors(mapped)
+    with pytest.raises(ValueError, match="different `key_added`"):
+        psne_sc.tl.psne(mapped, key_added="neighbors")
 
 
 def test_duplicates_stay_connected(adata):
