@@ -14,7 +14,7 @@ ORDER_SHARE, SEPARATE_SHARE = 0.25, 0.35
 SEPARATING_ATTRACTION = 2.0
 EDGE_LENGTH = 9.0
 FINAL_ATTRACTION = 0.65
-_WIDEST = 10.0
+_RADIUS_PER_ROOT_SAMPLE, _RADIUS_FOR_FEW = 10.0, 400.0
 _LONGEST_STEP = 5.0
 _SETTLING_WINDOW = 10
 
@@ -117,7 +117,8 @@ def _loosen(points: Array, rng: np.random.Generator) -> None:
 def _dilation(points: Array, forces: Forces, tightness: float) -> float:
     """The scale at which the last phase has time to even out neighbourhoods, but not the gaps."""
     radius = float(np.sqrt((points**2).sum(axis=0).mean()))
-    widest = _WIDEST * np.sqrt(points.shape[1])  # Else collapsed clusters would end up as dots.
+    # Any wider, and collapsed clusters would end up as dots.
+    widest = max(_RADIUS_PER_ROOT_SAMPLE * np.sqrt(points.shape[1]), _RADIUS_FOR_FEW)
     return tightness / max(forces.typical_edge(points) / EDGE_LENGTH, radius / float(widest))
 
 
