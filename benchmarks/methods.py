@@ -1,0 +1,88 @@
+"""Pipelines from raw counts to a 2-D map. Each may change the AnnData that it is given."""
+
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import scanpy as sc
+from anndata import AnnData
+
+import psne_sc
+from psne_sc._core.layout import descent
+from psne_sc._core.layout.forces import Forces
+
+THREADS = 2
+Method = Callable[[AnnData, int], np.ndarray]
+sc.settings.n_jobs = THREADS
+
+
+def psne(**options: Any) -> Method:
+    def method(adata: AnnData, seed: int) -> np.ndarray:
+        psne_sc.tl.psne(adata, random_state=seed, n_jobs=THREADS, progress=False, **options)
+        return adata.obsm["X_psne"]
+
+    return method
+
+
+def psne_ending_with(kl: bool) -> Method:
+    """The default, but with a last phase of plain KL or plain Hellinger: attraction at 1."""
+    measure = Forces.__call__
+
+    def chosen(self: Forces, points: np.ndarray, **phase: bool) -> Any:
+        return measure(self, points, kl=kl or phase["kl"])
+
+    def method(adata: AnnData, seed: int) -> np.ndarray:
+        with (
+            mock.patch.object(descent, "FINAL_ATTRACTION", 1.0),
+            mock.patch.object(Forces, "__call__", chosen),
+        ):
+            return psne()(adata, seed)
+
+    return method
+
+
+def log_pca(adata: AnnData, seed: int) -> np.ndarray:
+    """Scanpy's usual steps: normalise, log, 2,000 variable genes, 50 components."""
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    if adata.n_vars > 2000:
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+    sc.pp.pca(adata, n_comps=min(50, min(adata.shape) - 1), random_state=seed)
+    return adata.obsm["X_pca"]
+
+
+def scanpy_graph(adata: AnnData, seed: int) -> None:
+    log_pca(adata, seed)
+    sc.pp.neighbors(adata, use_rep="X_pca", random_state=seed)
+
+
+def scanpy_umap(adata: AnnData, seed: int) -> np.ndarray:
+    scanpy_graph(adata, seed)
+    sc.tl.umap(adata, random_state=seed)
+    return adata.obsm["X_umap"]
+
+
+def _tsne(scores: np.ndarray, seed: int) -> np.ndarray:
+    import openTSNE
+
+    return np.array(openTSNE.TSNE(n_jobs=THREADS, random_state=seed).fit(scores))
+
+
+def log_tsne(adata: AnnData, seed: int) -> np.ndarray:
+    return _tsne(log_pca(adata, seed), seed)
+
+
+def pearson_tsne(adata: AnnData, seed: int) -> np.ndarray:
+    """Pearson residuals of 2,000 genes, 20 components, openTSNE."""
+    sc.experimental.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars))
+    chosen = adata[:, adata.var["highly_variable"]].copy()
+    residuals = sc.experimental.pp.normalize_pearson_residuals(chosen, inplace=False)["X"]
+    # A cell with no counts in those genes has no residuals.
+    return _tsne(sc.pp.pca(np.nan_to_num(residuals), n_comps=20, random_state=seed), seed)
+
+
+def log_pacmap(adata: AnnData, seed: int) -> np.ndarray:
+    import pacmap
+
+    return pacmap.PaCMAP().fit_transform(log_pca(adata, seed))

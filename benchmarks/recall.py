@@ -1,0 +1,48 @@
+"""The approximate neighbour search beside the exact one. It is forced on small data too."""
+
+import common
+import numpy as np
+import pandas as pd
+import simulations
+
+from psne_sc import PSNE
+from psne_sc._core.affinities import conditional_affinities
+from psne_sc._core.divergence import RateDivergence
+from psne_sc._core.neighbors import exact_neighbors
+from psne_sc._core.partition import approximate_neighbors
+from psne_sc._core.threads import Workers
+
+
+def recall(counts: object) -> float:
+    """The share of the exact neighbours' affinity that is found, over up to 5,000 cells."""
+    rates, rng = (
+        PSNE(max_iter=1, progress=False).fit(counts)._reference.rates,
+        np.random.default_rng(1),
+    )
+    with Workers(2) as workers:
+        divergence = rates.divergence(workers)
+        found, order = approximate_neighbors(divergence, 60, rng, workers)
+        rows = rng.permutation(len(order))[:5000]
+        some = RateDivergence(divergence.queries[order[rows]], divergence.keys[order])
+        truth = exact_neighbors(some, 60, workers, rows)
+        mass = conditional_affinities(truth.divergences, 30, workers)
+    is_found = (truth.indices[:, :, None] == found.indices[rows][:, None]).any(axis=2)
+    return float((mass * is_found).sum(axis=1).mean())
+
+
+def main() -> None:
+    folder = common.data_folder(__doc__)
+    sets = {
+        p.stem: common.load(folder, p.stem, most_cells=10**9).X
+        for p in sorted(folder.glob("*.h5ad"))
+    }
+    sets = {name: counts for name, counts in sets.items() if counts.shape[0] >= 2000}
+    sets["simulated atlas"] = simulations.atlas(100_000)[0]
+    rows = [(name, f"{y.shape[0]:,}", f"{recall(y):.3f}") for name, y in sets.items()]
+    common.write_table(
+        "recall", pd.DataFrame(rows, columns=["data", "cells", "recall"]), index=False
+    )
+
+
+if __name__ == "__main__":
+    main()

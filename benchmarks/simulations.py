@@ -1,0 +1,58 @@
+"""Counts whose structure is known."""
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+
+def _observe(log_rates: np.ndarray, depths: np.ndarray, rng: np.random.Generator) -> AnnData:
+    shares = np.exp(log_rates)
+    shares /= shares.sum(axis=-1, keepdims=True)
+    return AnnData(sparse.csr_matrix(rng.poisson(depths[:, None] * shares), dtype=np.float32))
+
+
+def sheet(n_cells: int, seed: int) -> tuple[AnnData, np.ndarray]:
+    """An even square of states, over which 400 of 1,000 genes rise or fall in a broad bump."""
+    rng = np.random.default_rng([seed, 1])
+    places = rng.random((n_cells, 2))
+    log_rates = np.tile(rng.normal(0, 1.2, 1000), (n_cells, 1))
+    for gene in range(400):
+        log_rates[:, gene] += rng.normal(0, 2) * np.exp(
+            -((places - rng.random(2)) ** 2).sum(1) / 0.15
+        )
+    return _observe(log_rates, rng.lognormal(np.log(600), 0.4, n_cells), rng), places
+
+
+def population(n_cells: int, n_rare: int, seed: int) -> tuple[AnnData, np.ndarray]:
+    """One cell type at depths from 300 to 3,000, of which the first `n_rare` cells differ."""
+    rng = np.random.default_rng(seed)
+    log_rates = np.tile(rng.normal(0, 1.5, 1500), (n_cells, 1))
+    log_rates[:n_rare, :150] += rng.normal(0, 1.2, 150)
+    depths = 300 * 10 ** rng.random(n_cells)
+    return _observe(log_rates, depths, rng), depths
+
+
+def atlas(n_cells: int, depth: int = 1500, seed: int = 0) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Droplet counts of 20,000 genes: 30 types, each a blend of 40 programs that varies by cell."""
+    n_genes, n_programs, n_types = 20_000, 40, 30
+    rng = np.random.default_rng(seed)
+    baseline = rng.normal(0, 2.2, n_genes)
+    pools = []  # Molecules of each program, to draw from.
+    for _ in range(n_programs):
+        rates = np.exp(baseline + rng.normal(0, 1.5, n_genes) * rng.binomial(1, 0.1, n_genes))
+        pools.append(rng.choice(n_genes, 2**19, p=rates / rates.sum()).astype(np.int32))
+    blends = 20 * rng.dirichlet([0.3] * n_programs, n_types) + 0.02
+    labels = rng.choice(n_types, n_cells, p=rng.dirichlet([2] * n_types))
+
+    def block(types: np.ndarray) -> sparse.csr_matrix:
+        totals = rng.poisson(rng.lognormal(np.log(depth), 0.4, len(types)))
+        molecules = rng.multinomial(totals, [rng.dirichlet(blends[t]) for t in types]).T
+        cells = np.concatenate([np.repeat(np.arange(len(types)), m) for m in molecules])
+        genes = np.concatenate(
+            [rng.choice(p, m.sum()) for p, m in zip(pools, molecules, strict=True)]
+        )
+        ones = np.ones(len(cells), np.float32)
+        return sparse.csc_matrix((ones, (cells, genes)), (len(types), n_genes)).tocsr()
+
+    blocks = [block(labels[first : first + 2000]) for first in range(0, n_cells, 2000)]
+    return sparse.vstack(blocks, format="csr"), labels
