@@ -1,0 +1,29 @@
+import shutil
+from pathlib import Path
+
+import psne_sc
+
+project = "psne_sc"
+author = "The psne_sc developers"
+copyright = "2026, the psne_sc developers"
+release = psne_sc.__version__
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build", "_templates", "tables"]
+templates_path = ["_templates"]
+html_theme = "furo"
+default_role = "literal"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_custom_sections = ["Returns"]  # Free text, as in scanpy.
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+
+# Every build runs the tutorials, and fails if one does.
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_in_temp = True
+nb_execution_timeout = 600
+nb_merge_streams = True
+here = Path(__file__).parent
+shutil.copytree(here.parent / "tutorials", here / "tutorials", dirs_exist_ok=True)
