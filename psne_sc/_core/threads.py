@@ -55,11 +55,12 @@ class _SerialBlas:
         with self._lock:
             if self._users == 0:
                 self._keeper = ThreadPoolExecutor(1)
-                self._keeper.submit(
+                self._is_set = self._keeper.submit(
                     lambda: self._limit.enter_context(_blas().limit(limits=1))
-                ).result()
+                )
             self._users += 1
         try:
+            self._is_set.result()
             with _serial_in_this_thread():
                 yield
         finally:

@@ -2,6 +2,7 @@ import inspect
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import scanpy as sc
 from anndata import AnnData
@@ -9,6 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import _storage as storage
+from .._core.arrays import load_rows
+from .._core.threads import Workers
+from .._input.counts import as_source
 from .._input.select import require_anndata
 from ._finish import save_and_show
 
@@ -50,7 +54,8 @@ def psne(
     basis = _basis(adata, kwargs.pop("basis", key))
     show, save = kwargs.pop("show", None), kwargs.pop("save", None)
     return_fig = kwargs.pop("return_fig", None)
-    drawn = _embedding(_with_loaded_tables(adata), basis, show=False, **kwargs)
+    adata = _drawable(adata, kwargs)
+    drawn = _embedding(adata, basis, show=False, **kwargs)
     panels = drawn if isinstance(drawn, list) else [drawn]
     for panel in panels:
         for axis in (getattr(panel, name, None) for name in ("xaxis", "yaxis", "zaxis")):
@@ -70,13 +75,20 @@ def _basis(adata: AnnData, key: str | None) -> str:
     return str(adata.uns[storage.find_map(adata, key)]["basis"])
 
 
-def _with_loaded_tables(adata: AnnData) -> AnnData:
-    """Scanpy cannot draw from the lazy `obs` and `var` of `read_lazy`."""
-    tables = [t if isinstance(t, pd.DataFrame) else t.to_memory() for t in (adata.obs, adata.var)]
-    if tables[0] is adata.obs and tables[1] is adata.var:
+def _drawable(adata: AnnData, options: dict[str, Any]) -> AnnData:
+    """Scanpy cannot draw from `read_lazy`, so load its tables and the genes to colour by."""
+    obs, var = (t if isinstance(t, pd.DataFrame) else t.to_memory() for t in (adata.obs, adata.var))
+    if obs is adata.obs and var is adata.var:
         return adata
-    layers = {key: layer for key, layer in adata.layers.items() if key is not None}
-    return AnnData(adata.X, *tables, uns=adata.uns, obsm=dict(adata.obsm), layers=layers)
+    names = var[options["gene_symbols"]] if options.get("gene_symbols") else var.index
+    genes = np.flatnonzero(names.isin(np.ravel(options.get("color", []))))
+    loaded = AnnData(obs=obs, var=var.iloc[genes], uns=adata.uns, obsm=dict(adata.obsm))
+    layer = options.pop("layer", None)
+    if len(genes):
+        source = as_source(adata.X if layer is None else adata.layers[layer]).only(genes)
+        with Workers() as workers:
+            loaded.X = load_rows(source, workers)
+    return loaded
 
 
 def _full_signature() -> inspect.Signature:

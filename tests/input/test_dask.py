@@ -69,7 +69,9 @@ def test_the_other_tools_take_lazy_files(cells, tmp_path):
     psne_sc.tl.score(lazy)
     psne_sc.tl.ingest(lazy, psne_sc.tl.psne(cells, copy=True), obs="label")
     assert np.asarray(lazy.obs["label"]).tolist() == cells.obs["label"].tolist()
-    assert len(psne_sc.pl.psne(lazy, color=["label", "g1"], show=False)) == 2
+    assert psne_sc.pl.psne(lazy, color="label", show=False).get_title() == "label"
+    drawn = psne_sc.pl.psne(lazy, color="g1", sort_order=False, show=False).collections[0]
+    np.testing.assert_array_equal(drawn.get_array(), cells.X[:, 1].toarray().ravel())
     assert lazy.obsp["distances"].nnz == 700 * 14
 
 
