@@ -50,6 +50,11 @@ def with_ones(matrix: Array) -> Array:
     return np.column_stack([matrix, np.ones(len(matrix), matrix.dtype)])
 
 
+def evenly_spaced(length: int, most: int) -> slice:
+    """Pick at most `most` of `length` rows, at equal steps."""
+    return slice(None, None, -(-length // most))
+
+
 def sample_rows(candidates: Array, size: int, rng: np.random.Generator) -> Array:
     """At most `size` of the candidates, in ascending order."""
     if len(candidates) <= size:

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array, CountSource, sample_rows, with_ones
+from .arrays import Array, CountSource, evenly_spaced, sample_rows, with_ones
 from .genes import select_genes
 from .options import RateOptions
 from .rank import starting_factors
@@ -121,7 +121,7 @@ def _fit(
 
 def _steps_needed(counts: csr_matrix, log_sizes: Array, design: Design, scales: Array) -> int:
     """How many steps bring nine in ten samples to rest. Deep counts need more than shallow ones."""
-    rows = slice(None, None, -(-len(log_sizes) // BLOCK))
+    rows = evenly_spaced(len(log_sizes), BLOCK)
     counts, log_sizes = counts[rows], log_sizes[rows]
     start = np.zeros((len(log_sizes), len(scales)), np.float32)
     tries = (
@@ -170,7 +170,7 @@ def _estimate_overdispersion(
     counts: csr_matrix, log_sizes: Array, factors: Array, design: Design, mean_rates: Array
 ) -> float:
     """The median of moment estimates from the abundant genes, where it can be seen."""
-    rows = slice(None, None, -(-len(factors) // 500))
+    rows = evenly_spaced(len(factors), 500)
     genes = np.argsort(-mean_rates, kind="stable")[: min(len(mean_rates) // 4 + 1, 500)]
     log_means = factors[rows] @ design.values[genes].T + design.offsets[genes]
     means = np.exp(np.clip(log_means + log_sizes[rows, None], -30, LARGEST_LOG_MEAN), dtype=float)

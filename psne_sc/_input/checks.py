@@ -1,14 +1,14 @@
 """Read the counts once, and refuse or warn of whatever would give a misleading map."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_matrix
 
-from .._core.arrays import Array, CountSource, load_rows
+from .._core.arrays import Array, CountSource, evenly_spaced, load_rows
 from .._core.options import RateOptions
 from .._core.pipeline import Counts
 from .._core.survey import LARGEST_COUNT, Survey, is_invalid, survey
@@ -53,12 +53,13 @@ def require_samples(n_samples: int, n_genes: int, least: int = 2) -> None:
 def checked_values(selection: Selection, check_values: bool, workers: Workers) -> Counts:
     """Return the counts if their values can be counts."""
     check_values = flag("check_values", check_values)
-    source = as_source(selection.matrix, selection.mask)
+    whole = as_source(selection.matrix)
+    source = whole if selection.used.all() else whole.only(np.flatnonzero(selection.used))
     found = survey(source, selection.sizes, workers)
     if found.invalid.any():
         raise ValueError(_describe_invalid(selection, source, found, workers))
     if check_values:
-        _refuse_transformed(selection, found, workers)
+        _refuse_transformed(selection, whole, found, workers)
     if n_empty := int((found.totals == 0).sum()):
         if n_empty == len(found.totals) and n_empty > 1:
             raise ValueError(
@@ -88,7 +89,7 @@ def checked_counts(
         warn(f"`n_factors={rates.n_factors}` is more than the data allow; using {most_factors}.")
     if n_expressed == 1 and selection.sizes is None:
         warn("With one gene, dividing by the total would leave nothing; size factors are off.")
-        return Counts(counts.source, counts.survey, np.ones(n_samples), counts.batches)
+        return replace(counts, sizes=np.ones(n_samples))
     return counts
 
 
@@ -104,7 +105,9 @@ def all_counts(counts: Counts, workers: Workers) -> csr_matrix:
     return load_rows(counts.source, workers)
 
 
-def _refuse_transformed(selection: Selection, found: Survey, workers: Workers) -> None:
+def _refuse_transformed(
+    selection: Selection, whole: CountSource, found: Survey, workers: Workers
+) -> None:
     is_fractional = found.fractional.any()
     # Whole numbers are counts, unless they are normalised ones that were rounded.
     is_level = np.ptp(found.totals) < 0.01 * found.totals.max()
@@ -112,9 +115,7 @@ def _refuse_transformed(selection: Selection, found: Survey, workers: Workers) -
         return
     rows = np.flatnonzero(found.fractional if is_fractional else found.totals)
     # All genes, masked or not: only they add up to a normalised total.
-    sample = load_rows(
-        as_source(selection.matrix), workers, rows[:: -(-len(rows) // _ROWS_TO_JUDGE)]
-    )
+    sample = load_rows(whole, workers, rows[evenly_spaced(len(rows), _ROWS_TO_JUDGE)])
     sample.data[is_invalid(sample.data)] = 0
     sample.eliminate_zeros()
     if transform := guess_transform(sample) if is_fractional else guess_rounded(sample):

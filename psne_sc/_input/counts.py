@@ -43,17 +43,16 @@ def as_matrix(matrix: Any) -> Any:
     return matrix
 
 
-def as_source(matrix: Any, mask: Array | None = None) -> CountSource:
-    """Wrap a matrix, or the columns of it that `mask` marks. Files are not read yet."""
+def as_source(matrix: Any) -> CountSource:
+    """Wrap a matrix. Files are not read yet."""
     matrix = as_matrix(matrix)
-    columns = None if mask is None or mask.all() else np.flatnonzero(mask)
     if "dask.array" in sys.modules and isinstance(matrix, sys.modules["dask.array"].Array):
         from .dask_counts import DaskCounts
 
         if np.isnan(matrix.shape).any():
             raise ValueError("The Dask array's shape is unknown. Call `.compute_chunk_sizes()`.")
-        return DaskCounts(matrix, columns)
-    return LocalCounts(by_rows(matrix), columns)
+        return DaskCounts(matrix)
+    return LocalCounts(by_rows(matrix))
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class SomeColumns:
     """Some columns of a matrix, or all of them."""
 
     matrix: Any
-    columns: Array | None
+    columns: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
