@@ -6,10 +6,10 @@ import pandas as pd
 import simulations
 
 from psne_sc import PSNE
-from psne_sc._core.affinities import conditional_affinities
-from psne_sc._core.divergence import RateDivergence
-from psne_sc._core.neighbors import exact_neighbors
-from psne_sc._core.partition import approximate_neighbors
+from psne_sc._core.graph.affinities import conditional_affinities
+from psne_sc._core.graph.divergence import RateDivergence
+from psne_sc._core.graph.neighbors import exact_neighbors
+from psne_sc._core.graph.partition import approximate_neighbors
 from psne_sc._core.threads import Workers
 
 

@@ -18,7 +18,10 @@ from anndata import AnnData
 from matplotlib import pyplot as plt
 from methods import THREADS, psne
 
-from psne_sc._core import fit, neighbors, pipeline, rates
+from psne_sc._core import pipeline
+from psne_sc._core.graph import neighbors
+from psne_sc._core.rates import fit
+from psne_sc._core.rates import model as rates
 from psne_sc._core.threads import Workers
 from psne_sc._input import checks
 

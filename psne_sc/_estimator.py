@@ -9,15 +9,16 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.arrays import Array
+from ._core.layout.placement import place
 from ._core.pipeline import embed, fit_rates
-from ._core.placement import place
 from ._docs import shared_parameters
 from ._input import options, select
 from ._input.arguments import AUTO, Default, Seed
 from ._input.checks import all_counts, checked_counts
-from ._reference import Reference
-from ._report import report_layout, running
-from ._reuse import gene_set, rate_params
+from ._report import report_layout
+from ._results.reference import Reference
+from ._results.reuse import gene_set, rate_params
+from ._running import running
 
 
 @shared_parameters

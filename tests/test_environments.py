@@ -16,7 +16,7 @@ from helpers import clustered, embed, run_python, snapshot
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import psne_sc
-from psne_sc import _report
+from psne_sc import _running
 from psne_sc._core.threads import Workers
 
 CHILD = """
@@ -133,7 +133,7 @@ def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
         if now == stage:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(_report._Bar, "update", interrupt)
+    monkeypatch.setattr(_running._Bar, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         psne_sc.tl.psne(adata, batch_key="label", n_jobs=1)
     assert snapshot(adata) == before

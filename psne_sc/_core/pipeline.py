@@ -5,19 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .affinities import dense_affinities, sparse_affinities
 from .arrays import Array, CountSource
-from .batches import remove_batch_effects
-from .divergence import CountDivergence, Divergence, RateDivergence, metric_root, rate_divergence
-from .fit import fit_model
+from .graph.affinities import dense_affinities, sparse_affinities
+from .graph.divergence import (
+    CountDivergence,
+    Divergence,
+    RateDivergence,
+    metric_root,
+    rate_divergence,
+)
+from .graph.neighbors import Neighbors, exact_neighbors
+from .graph.partition import approximate_neighbors
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
 from .layout.start import principal_start, random_start, shrunk
-from .neighbors import Neighbors, exact_neighbors
 from .options import LayoutOptions, RateOptions
-from .partition import approximate_neighbors
-from .rates import RateModel, project
-from .survey import Survey
+from .rates.batches import remove_batch_effects
+from .rates.fit import fit_model
+from .rates.model import RateModel, project
+from .rates.survey import Survey
 from .threads import Workers
 
 MOST_EXACT_SEARCH = 20_000

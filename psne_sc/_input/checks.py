@@ -11,11 +11,11 @@ from scipy.sparse import csr_matrix
 from .._core.arrays import Array, CountSource, evenly_spaced, load_rows
 from .._core.options import RateOptions
 from .._core.pipeline import Counts
-from .._core.survey import LARGEST_COUNT, Survey, is_invalid, survey
+from .._core.rates.survey import LARGEST_COUNT, Survey, is_invalid, survey
 from .._core.threads import Workers
 from .._report import warn
 from .arguments import flag
-from .counts import as_source
+from .sources import as_source
 from .values import guess_rounded, guess_transform
 
 MOST_COUNTS_WORK = 2e13  # Samples x nonzero counts, for the divergence between counts.

@@ -12,7 +12,7 @@ from .._core.arrays import Array
 from . import arguments
 from .arguments import AUTO, Default
 from .checks import Selection, require_samples
-from .counts import as_matrix
+from .sources import as_matrix
 
 
 def require_anndata(adata: Any, name: str = "adata") -> None:

@@ -3,7 +3,7 @@ from anndata import AnnData
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from .. import _storage as storage
+from .._results import storage
 from ._finish import save_and_show
 
 

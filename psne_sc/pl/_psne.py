@@ -9,11 +9,11 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .. import _storage as storage
 from .._core.arrays import load_rows
 from .._core.threads import Workers
-from .._input.counts import as_source
 from .._input.select import require_anndata
+from .._input.sources import as_source
+from .._results import storage
 from ._finish import save_and_show
 
 _embedding = getattr(sc.pl, "legacy", sc.pl).embedding

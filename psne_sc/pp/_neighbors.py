@@ -2,15 +2,16 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .. import _storage as storage
-from .._core.affinities import as_graph, fuzzy_connectivities
+from .._core.graph.affinities import as_graph, fuzzy_connectivities
 from .._core.pipeline import nearest
 from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts
-from .._report import running, warn
-from .._reuse import fit_or_reuse, input_params, rate_params
+from .._report import warn
+from .._results import storage
+from .._results.reuse import fit_or_reuse, input_params, rate_params
+from .._running import running
 
 
 @shared_parameters

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import _storage as storage
-from .._core.placement import place, vote
+from .._core.layout.placement import place, vote
 from .._core.threads import Workers
 from .._docs import shared_parameters
 from .._input import select
 from .._input.checks import all_counts, checked_values
 from .._input.matching import match_genes
-from .._reference import Reference
-from .._report import running
+from .._results import storage
+from .._results.reference import Reference
+from .._running import running
 
 
 @shared_parameters

@@ -3,14 +3,15 @@ from typing import Any, Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .. import _storage as storage
 from .._core.pipeline import embed
 from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import all_counts, checked_counts
-from .._report import HINT, report_layout, running, say
-from .._reuse import fit_or_reuse, gene_set, input_params, rate_params
+from .._report import HINT, report_layout, say
+from .._results import storage
+from .._results.reuse import fit_or_reuse, gene_set, input_params, rate_params
+from .._running import running
 
 
 @shared_parameters

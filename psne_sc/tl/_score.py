@@ -4,15 +4,15 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .. import _storage as storage
-from .._core.agreement import agreement
+from .._core.graph.agreement import agreement
 from .._core.pipeline import FittedRates
 from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts, require_samples
-from .._report import running
-from .._reuse import fit_or_reuse, input_params, rate_params
+from .._results import storage
+from .._results.reuse import fit_or_reuse, input_params, rate_params
+from .._running import running
 
 
 @shared_parameters

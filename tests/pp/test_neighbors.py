@@ -6,13 +6,13 @@ from helpers import as_adata, clustered, embed, purity
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
-from psne_sc import _reuse
+from psne_sc._results import reuse
 
 
 @pytest.fixture
 def fits(monkeypatch):
-    made, fit_rates = [], _reuse.fit_rates
-    monkeypatch.setattr(_reuse, "fit_rates", lambda *args: made.append(1) or fit_rates(*args))
+    made, fit_rates = [], reuse.fit_rates
+    monkeypatch.setattr(reuse, "fit_rates", lambda *args: made.append(1) or fit_rates(*args))
     return made
 
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import clustered, embed, purity, snapshot
 
 import psne_sc
-from psne_sc import _report
+from psne_sc import _running
 from psne_sc._core import pipeline
 
 FLAVORS = ["fitted", "counts", "paper"]
@@ -188,7 +188,7 @@ def test_messages_follow_verbosity(mapped, capsys, scanpy_settings):
 
 @pytest.mark.parametrize(("progress", "verbosity"), [(True, 1), (False, 1), (True, 0)])
 def test_progress_bar(adata, progress, verbosity, capsys, monkeypatch, scanpy_settings):
-    monkeypatch.setattr(_report, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(_running, "QUIET_SECONDS", 0)
     scanpy_settings.verbosity = verbosity
     psne_sc.tl.psne(adata, progress=progress)
     assert ("laying out" in capsys.readouterr().err) == (progress and verbosity > 0)

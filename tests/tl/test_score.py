@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 
 import psne_sc
-from psne_sc._core.agreement import agreement
-from psne_sc._core.divergence import RateDivergence
+from psne_sc._core.graph.agreement import agreement
+from psne_sc._core.graph.divergence import RateDivergence
 
 
 def test_matches_the_definition(workers):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..rank import leading_directions
+from ..rates.rank import leading_directions
 
 _SPREAD = 0.01  # Small enough for u to be flat, so that the first steps sort out the whole map.
 

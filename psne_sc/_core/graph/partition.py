@@ -6,11 +6,11 @@ How many groups to search is measured on the data, against an exact search for a
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from ..arrays import Array, sample_rows
+from ..threads import Workers
 from .affinities import conditional_affinities
-from .arrays import Array, sample_rows
 from .divergence import RateDivergence
 from .neighbors import Neighbors, RunningNearest, empty_neighbors, exact_neighbors
-from .threads import Workers
 
 TARGET_RECALL = 0.98
 _TEST_QUERIES = 512

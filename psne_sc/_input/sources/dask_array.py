@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_matrix
 
-from .._core.arrays import Array, Result
-from .._core.threads import Workers, blocks
-from .counts import LocalCounts, SomeColumns, by_rows, canonical, rows_within
+from ..._core.arrays import Array, Result
+from ..._core.threads import Workers, blocks
+from .chunks import by_rows, canonical
+from .local import LocalCounts, SomeColumns, rows_within
 
 BAND_ROWS = 30_000
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ._core.pipeline import FittedRates
-from ._core.rates import RateModel
-from ._input import arguments
-from ._input.matching import GeneSet
-from ._input.select import require_anndata
+from .._core.pipeline import FittedRates
+from .._core.rates.model import RateModel
+from .._input import arguments
+from .._input.matching import GeneSet
+from .._input.select import require_anndata
 
 FORMAT_VERSION = 1
 DEFAULT_KEY, DEFAULT_BASIS = "psne", "X_psne"

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ._core.arrays import Array
-from ._core.divergence import CountDivergence, Divergence, RateDivergence, rate_divergence
-from ._core.pipeline import Counts, FittedRates
-from ._core.placement import reference_neighbors
-from ._core.rates import project
-from ._core.threads import Workers
-from ._input.checks import Selection, all_counts, checked_values
-from ._input.matching import GeneSet, match_genes, require_overlap
+from .._core.arrays import Array
+from .._core.graph.divergence import CountDivergence, Divergence, RateDivergence, rate_divergence
+from .._core.layout.placement import reference_neighbors
+from .._core.pipeline import Counts, FittedRates
+from .._core.rates.model import project
+from .._core.threads import Workers
+from .._input.checks import Selection, all_counts, checked_values
+from .._input.matching import GeneSet, match_genes, require_overlap
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Array, sample_rows, with_ones
-from .threads import Workers
+from ..arrays import Array, sample_rows, with_ones
+from ..threads import Workers
 
 PASSES, ROUNDS, STEPS_PER_ROUND = 2, 5, 4
 SOFTNESS = 0.1

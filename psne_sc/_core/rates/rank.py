@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array
-from .threads import Workers
+from ..arrays import Array
+from ..threads import Workers
 
 MOST_FACTORS = 50
 _SPARE_FACTORS = 4

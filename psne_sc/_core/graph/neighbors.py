@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
-from .compiled import kernel
+from ..arrays import Array
+from ..compiled import kernel
+from ..threads import Workers, blocks
 from .divergence import Divergence, RateDivergence
-from .threads import Workers, blocks
 
 _STRIDE = 32
 

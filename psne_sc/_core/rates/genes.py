@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from .arrays import Array
+from ..arrays import Array
 from .survey import Survey
 
 # Taking off all of the expected deviance would rank rare genes by luck in shallow data;

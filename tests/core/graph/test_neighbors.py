@@ -4,10 +4,10 @@ from helpers import clustered, sheet
 from scipy import sparse, special, stats
 
 from psne_sc import PSNE
-from psne_sc._core import affinities
-from psne_sc._core.divergence import CountDivergence, RateDivergence, gene_weights
-from psne_sc._core.neighbors import exact_neighbors
-from psne_sc._core.partition import approximate_neighbors
+from psne_sc._core.graph import affinities
+from psne_sc._core.graph.divergence import CountDivergence, RateDivergence, gene_weights
+from psne_sc._core.graph.neighbors import exact_neighbors
+from psne_sc._core.graph.partition import approximate_neighbors
 
 
 def fitted_rates(counts):

@@ -10,14 +10,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array, CountSource, evenly_spaced, sample_rows, with_ones
+from ..arrays import Array, CountSource, evenly_spaced, sample_rows, with_ones
+from ..options import RateOptions
+from ..threads import Workers
 from .genes import select_genes
-from .options import RateOptions
+from .model import RateModel, fisher_weights
 from .rank import starting_factors
-from .rates import RateModel, fisher_weights
 from .regression import BLOCK, LARGEST_LOG_MEAN, Design, solve_block
 from .survey import Survey
-from .threads import Workers
 
 ROUNDS = 6
 _PROJECTION_STEPS = (6, 9, 12, 18, 27)

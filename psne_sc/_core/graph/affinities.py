@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array
+from ..arrays import Array
+from ..threads import Workers
 from .divergence import CountDivergence
 from .neighbors import Neighbors
-from .threads import Workers
 
 _BLOCK_ENTRIES = 65_536
 

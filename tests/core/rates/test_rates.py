@@ -3,18 +3,19 @@ import pytest
 from helpers import clustered
 from scipy import optimize, sparse, special, stats
 
-from psne_sc._core import genes, rates, regression
-from psne_sc._core.fit import fit_model
 from psne_sc._core.options import RateOptions
-from psne_sc._core.survey import survey
-from psne_sc._input.counts import as_source
+from psne_sc._core.rates import genes, regression
+from psne_sc._core.rates.fit import fit_model
+from psne_sc._core.rates.model import project
+from psne_sc._core.rates.survey import survey
+from psne_sc._input.sources import as_source
 
 
 def fit(counts, workers, n_top_genes=2000):
     source = as_source(counts)
     found = survey(source, None, workers)
     model = fit_model(source, found, found.totals, RateOptions(n_top_genes, None, 0), workers)
-    return model, rates.project(source, found.totals, model, workers)
+    return model, project(source, found.totals, model, workers)
 
 
 def low_rank_rates(rank, rng, n=800, m=300):
@@ -108,5 +109,5 @@ def test_factors_do_not_depend_on_the_other_samples(workers):
     counts = clustered(300).X
     model, factors = fit(counts, workers)
     rows = [299, 5, 130]
-    alone = rates.project(as_source(counts[rows]), counts[rows].sum(axis=1).A1, model, workers)
+    alone = project(as_source(counts[rows]), counts[rows].sum(axis=1).A1, model, workers)
     np.testing.assert_allclose(alone, factors[rows], atol=1e-4)

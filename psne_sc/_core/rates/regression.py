@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array, with_ones
-from .compiled import kernel
+from ..arrays import Array, with_ones
+from ..compiled import kernel
 
 BLOCK = 128
 LARGEST_LOG_MEAN = np.float32(40)

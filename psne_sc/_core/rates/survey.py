@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array, CountSource
-from .compiled import kernel
-from .threads import Workers
+from ..arrays import Array, CountSource
+from ..compiled import kernel
+from ..threads import Workers
 
 LARGEST_COUNT = 1e15  # Sums of products stay finite in float32.
 

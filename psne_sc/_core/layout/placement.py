@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .affinities import conditional_affinities
-from .arrays import Array
-from .divergence import Divergence
-from .neighbors import exact_neighbors
-from .threads import Workers
+from ..arrays import Array
+from ..graph.affinities import conditional_affinities
+from ..graph.divergence import Divergence
+from ..graph.neighbors import exact_neighbors
+from ..threads import Workers
 
 N_NEIGHBORS, PERPLEXITY = 30, 15
 

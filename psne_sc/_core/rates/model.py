@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array, CountSource, with_ones
+from ..arrays import Array, CountSource, with_ones
+from ..threads import Workers, blocks
 from .regression import BLOCK, Design, solve_block
-from .threads import Workers, blocks
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 import psne_sc
-from psne_sc._input import counts as counts_module
-from psne_sc._input.counts import canonical
+from psne_sc._input.sources import as_source, local
+from psne_sc._input.sources.chunks import canonical
 
 COUNTS = np.minimum(clustered(150, 60).X.toarray(), 127).astype(np.int64)
 TYPES = ["i1", "u1", ">i2", "u2", "i4", ">u4", "i8", "u8", "f2", "f4", ">f4", "f8", ">f8", "g"]
@@ -92,7 +92,7 @@ def test_forms(form, flavor):
 def test_repeated_entries_do_not_overflow():
     matrix = sparse.csr_matrix((np.uint8([200, 200, 9]), [0, 0, 1], [0, 2, 3]), (2, 2))
     for form in (matrix, matrix.T, matrix.tocoo()):
-        found = counts_module.as_source(form)
+        found = as_source(form)
         assert canonical(found.matrix, None).toarray().tolist() == [[400, 0], [0, 9]]
 
 
@@ -151,8 +151,8 @@ def test_raw_layers_and_masks():
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix, sparse.csc_matrix])
 def test_backed_files_are_streamed(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(counts_module, "_CHUNK_ENTRIES", 300)
-    monkeypatch.setattr(counts_module, "BAND_ENTRIES", 3000)
+    monkeypatch.setattr(local, "_CHUNK_ENTRIES", 300)
+    monkeypatch.setattr(local, "BAND_ENTRIES", 3000)
     adata = as_adata(form(COUNTS))
     adata.raw = adata
     adata.write_h5ad(tmp_path / "counts.h5ad")

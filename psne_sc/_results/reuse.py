@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from . import _storage as storage
-from ._core.options import RateOptions
-from ._core.pipeline import Counts, FittedRates, fit_rates
-from ._core.threads import Workers
-from ._input.arguments import AUTO
-from ._input.checks import Selection
-from ._input.matching import GeneSet
-from ._report import say
+from .._core.options import RateOptions
+from .._core.pipeline import Counts, FittedRates, fit_rates
+from .._core.threads import Workers
+from .._input.arguments import AUTO
+from .._input.checks import Selection
+from .._input.matching import GeneSet
+from .._report import say
+from . import storage
 
 METHOD_REVISION = 1  # Raise it when the fit changes, so that stored fits are made again.
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array, with_ones
-from .rates import RateModel
-from .regression import LARGEST_LOG_MEAN
-from .threads import Workers
+from ..arrays import Array, with_ones
+from ..rates.model import RateModel
+from ..rates.regression import LARGEST_LOG_MEAN
+from ..threads import Workers
 
 _BLOCK = 128
 ABUNDANT = 5.0  # No gene weighs as much as this many average genes.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from .arrays import Array, sample_rows
+from ..arrays import Array, sample_rows
+from ..threads import Workers
 from .divergence import RateDivergence
-from .threads import Workers
 
 NEAR_SHARE = 0.02
 _YARDSTICK_SIZE = 10_000

@@ -10,7 +10,7 @@ from helpers import as_adata, clustered, embed
 from scipy import sparse
 
 import psne_sc
-from psne_sc._input import dask_counts
+from psne_sc._input.sources import dask_array
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr.*")
 
@@ -47,7 +47,7 @@ def chunked(cells, chunks, form):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
 @pytest.mark.parametrize("chunks", [(150, -1), (200, 50), (-1, 50)])
 def test_any_chunks(cells, chunks, form, monkeypatch):
-    monkeypatch.setattr(dask_counts, "BAND_ROWS", 300)
+    monkeypatch.setattr(dask_array, "BAND_ROWS", 300)
     assert_same_map(chunked(cells, chunks, form), cells)
 
 

@@ -1,0 +1,1 @@
+"""From factors or counts to a graph: divergence > neighbors (or partition) > affinities."""

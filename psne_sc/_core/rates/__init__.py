@@ -1,0 +1,1 @@
+"""From counts to each sample's factors: survey > genes > rank > fit > model > batches."""

@@ -1,0 +1,59 @@
+"""Read any matrix as chunks of rows in one form, so that how counts are held cannot matter."""
+
+import sys
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.arrays import CountSource
+from .chunks import by_rows
+from .local import LocalCounts
+
+
+def as_matrix(matrix: Any) -> Any:
+    """Return something that has rows, columns and real numbers."""
+    if isinstance(matrix, pd.DataFrame):
+        matrix = _from_frame(matrix)
+    elif isinstance(matrix, np.ma.MaskedArray) and matrix.dtype.kind in "biuf":
+        matrix = np.ma.filled(matrix.astype(np.float64), np.nan)
+    elif not hasattr(matrix, "dtype") or not hasattr(matrix, "shape"):
+        matrix = np.asarray(matrix)
+    if isinstance(matrix, np.ndarray) and matrix.dtype == object:
+        with suppress(TypeError, ValueError):
+            matrix = matrix.astype(np.float64)
+    if len(matrix.shape) != 2:
+        raise ValueError(f"Counts must be a matrix of samples x features, not {matrix.shape}.")
+    if np.dtype(matrix.dtype).kind not in "biuf":
+        raise ValueError(
+            f"Counts must be real numbers, but their type is {matrix.dtype}. If they came from a "
+            "table, check that its names were read as names, not as values."
+        )
+    return matrix
+
+
+def as_source(matrix: Any) -> CountSource:
+    """Wrap a matrix. Files are not read yet."""
+    matrix = as_matrix(matrix)
+    if "dask.array" in sys.modules and isinstance(matrix, sys.modules["dask.array"].Array):
+        from .dask_array import DaskCounts
+
+        if np.isnan(matrix.shape).any():
+            raise ValueError("The Dask array's shape is unknown. Call `.compute_chunk_sizes()`.")
+        return DaskCounts(matrix)
+    return LocalCounts(by_rows(matrix))
+
+
+def _from_frame(frame: pd.DataFrame) -> Any:
+    text = [name for name, kind in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]
+    if text:
+        raise ValueError(
+            f"Counts must be numbers, but the column {text[0]!r} is not. "
+            "Drop it, or make it the index."
+        )
+    if all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in frame.dtypes):
+        return frame.sparse.to_coo() if frame.size else np.zeros(frame.shape)
+    if all(isinstance(kind, np.dtype) and kind.kind != "b" for kind in frame.dtypes):
+        return frame.to_numpy()
+    return frame.to_numpy(np.float64, na_value=np.nan)
