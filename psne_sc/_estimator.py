@@ -17,7 +17,7 @@ from ._input.arguments import AUTO, Default, Seed
 from ._input.checks import all_counts, checked_counts
 from ._report import report_layout
 from ._results.reference import Reference
-from ._results.reuse import gene_set, rate_params
+from ._results.reuse import gene_set, recorded
 from ._running import running
 
 
@@ -29,15 +29,10 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    {layout}
     init_pos
         The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``) or an array.
-    {model}
     size_factors
         Each sample's depth in the rate model: ``"totals"`` (the default), an array, or False.
-    {check_values}
-    {random_state}
-    {running}
 
     Attributes
     ----------
@@ -104,25 +99,19 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         `y` is ignored.
         """
         selection = select.from_matrix(X, size_factors=self.size_factors, batches=batches)
-        given = self.get_params(deep=False)
-        for name in ("check_values", "n_jobs", "progress"):
-            del given[name]
-        n_samples = len(selection.sample_names)
-        layout_options, rate_options = options.resolve(n_samples, batch_key=batches, **given)
-        params = options.as_params(layout_options)
+        asked = self.get_params(deep=False) | {"batch_key": batches}
+        resolved = options.resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
-            counts = checked_counts(selection, self.check_values, rate_options, workers)
-            if rate_options is None:
-                rates = all_counts(counts, workers)
-            else:
-                rates = fit_rates(counts, rate_options, workers)
-                params |= rate_params(counts, rates, self.size_factors)
-            layout = embed(rates, layout_options, workers)
+            counts = checked_counts(selection, resolved, workers)
+            fitted = fit_rates(counts, resolved.rates, workers) if resolved.has_model else None
+            rates = fitted or all_counts(counts, workers)
+            layout = embed(rates, resolved.layout, workers)
 
-        report_layout(layout, layout_options)
+        report_layout(layout, resolved.layout)
+        params = recorded(resolved, selection, counts, fitted)
         self._reference = Reference(gene_set(selection, counts), rates, params.get("epsilon"))
         self._has_names = isinstance(X, pd.DataFrame)
-        self._n_features_out = layout_options.n_components
+        self._n_features_out = resolved.layout.n_components
         self.n_features_in_ = len(selection.gene_names)
         self.embedding_ = layout.coordinates
         self.cost_history_ = layout.costs

@@ -11,7 +11,7 @@ class RateOptions:
 
     n_top_genes: int
     n_factors: int | None  # None: chosen from the data.
-    seed: int
+    random_state: int
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,15 @@ class LayoutOptions:
     flavor: str
     n_components: int
     perplexity: float | None
-    sharpness: float | None
-    epsilon: float
-    tightness: float
     group_lasso: float
     learning_rate: float
     momentum: tuple[float, float]
     early_exaggeration: float
     max_iter: int
     tol: float
-    start: str | Array
-    seed: int
+    init_pos: str | Array
+    random_state: int
+    # These apply to some flavors only.
+    sharpness: float | None = None
+    epsilon: float = 0.0
+    tightness: float = 1.0

@@ -58,7 +58,7 @@ def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedR
     factors = project(counts.source, counts.sizes, model, workers)
     if counts.batches is None:
         return FittedRates(model, factors)
-    rng = np.random.default_rng([options.seed, 4])
+    rng = np.random.default_rng([options.random_state, 4])
     corrected = remove_batch_effects(factors, metric_root(model), counts.batches, rng, workers)
     return FittedRates(model, corrected, factors)
 
@@ -73,7 +73,7 @@ def nearest(divergence: Divergence, k: int, seed: int, workers: Workers) -> tupl
 
 def embed(rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers) -> Layout:
     """Lay out samples that are given by their fitted rates, or by their counts."""
-    rng = np.random.default_rng([options.seed, 3])
+    rng = np.random.default_rng([options.random_state, 3])
     start = _start(rates, options, rng)
     # A run that overflows is caught, and told in the user's terms, by the optimisers.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -89,14 +89,14 @@ def embed(rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Work
 def _start(
     rates: FittedRates | csr_matrix, options: LayoutOptions, rng: np.random.Generator
 ) -> Array:
-    if not isinstance(options.start, str):
-        return options.start
+    if not isinstance(options.init_pos, str):
+        return options.init_pos
     if isinstance(rates, FittedRates):
         features = rates.factors @ metric_root(rates.model)
     else:
         # Poisson noise has about one variance on this scale.
         features = rates[:, rates.getnnz(axis=0) > 0].sqrt()
-    if options.start == "random":
+    if options.init_pos == "random":
         return random_start(features.shape[0], options.n_components, rng)
     start = principal_start(features, options.n_components, rng)
     return 100 * shrunk(start, rng) if options.flavor == "paper" else start
@@ -121,5 +121,5 @@ def _neighbor_affinities(
     else:
         divergence = CountDivergence(rates, rates, options.epsilon)
     k = min(int(np.ceil(NEIGHBORS_PER_PERPLEXITY * options.perplexity)), divergence.shape[0] - 1)
-    neighbors, order = nearest(divergence, k, options.seed, workers)
+    neighbors, order = nearest(divergence, k, options.random_state, workers)
     return sparse_affinities(neighbors, options.perplexity, workers), order

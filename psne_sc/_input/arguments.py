@@ -43,6 +43,13 @@ def number(name: str, value: Any, low: float, high: float = np.inf, ends: str = 
     raise ValueError(f"`{name}` must be a finite number, {bounds}, not {value!r}.")
 
 
+def pair_of_shares(name: str, value: Any) -> tuple[float, float]:
+    """Return one number or two, from 0 to below 1, as a pair."""
+    is_pair = isinstance(value, tuple | list | np.ndarray) and np.shape(value) == (2,)
+    first, second = value if is_pair else (value, value)
+    return number(name, first, 0, 1), number(name, second, 0, 1)
+
+
 def flag(name: str, value: Any) -> bool:
     """Return `value` if it is True or False."""
     if not isinstance(value, bool | np.bool_):

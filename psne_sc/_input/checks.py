@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, CountSource, evenly_spaced, load_rows
-from .._core.options import RateOptions
 from .._core.pipeline import Counts
 from .._core.rates.survey import LARGEST_COUNT, Survey, is_invalid, survey
 from .._core.threads import Workers
 from .._report import warn
 from .arguments import flag
+from .options import Resolved
 from .sources import as_source
 from .values import guess_rounded, guess_transform
 
@@ -74,16 +74,15 @@ def checked_values(selection: Selection, check_values: bool, workers: Workers) -
     return Counts(source, found, sizes, selection.batches)
 
 
-def checked_counts(
-    selection: Selection, check_values: bool, rates: RateOptions | None, workers: Workers
-) -> Counts:
+def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -> Counts:
     """Return the counts if their values can be counts, having warned of what limits their map."""
-    counts = checked_values(selection, check_values, workers)
+    counts = checked_values(selection, resolved.values["check_values"], workers)
     n_samples, n_expressed = len(counts.sizes), np.count_nonzero(counts.survey.gene_totals)
     if np.all(counts.survey.hashes == counts.survey.hashes[0]):
         warn("All samples have equal counts, so any pattern in the result means nothing.")
-    if rates is None:
+    if not resolved.has_model:
         return counts
+    rates = resolved.rates
     most_factors = min(n_samples, int(n_expressed), rates.n_top_genes)
     if rates.n_factors is not None and rates.n_factors > most_factors:
         warn(f"`n_factors={rates.n_factors}` is more than the data allow; using {most_factors}.")

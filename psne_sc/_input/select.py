@@ -1,6 +1,6 @@
 """Find the counts, the genes and the per-sample columns that the arguments point to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -25,17 +25,11 @@ def require_anndata(adata: Any, name: str = "adata") -> None:
 
 
 def from_anndata(
-    adata: AnnData,
-    *,
-    layer: Any,
-    use_raw: Any,
-    mask_var: Any = None,
-    size_factors: Any = AUTO,
-    batch_key: Any = None,
-    least_samples: int = 2,
-    name: str = "adata",
+    adata: AnnData, asked: Mapping[str, Any], *, least_samples: int = 2, name: str = "adata"
 ) -> Selection:
-    """Select from an AnnData. No counts are read yet."""
+    """Select what a call's arguments, or stored `params`, point to. No counts are read yet."""
+    layer, use_raw, mask_var = asked.get("layer"), asked.get("use_raw"), asked.get("mask_var")
+    size_factors, batch_key = asked.get("size_factors", AUTO), asked.get("batch_key")
     places: dict[str, Callable[[], Any]] = {
         f"`layer={key!r}`": partial(adata.layers.__getitem__, key)
         for key in adata.layers

@@ -13,6 +13,7 @@ from .._core.threads import Workers
 from .._input.arguments import AUTO
 from .._input.checks import Selection
 from .._input.matching import GeneSet
+from .._input.options import Resolved
 from .._report import say
 from . import storage
 
@@ -59,27 +60,21 @@ def gene_set(selection: Selection, counts: Counts) -> GeneSet:
     return GeneSet(selection.gene_names, selection.used, counts.survey.gene_totals)
 
 
-def input_params(
-    selection: Selection, layer: Any, use_raw: Any, mask_var: Any, check_values: bool
+def recorded(
+    resolved: Resolved, selection: Selection, counts: Counts, rates: FittedRates | None
 ) -> dict[str, Any]:
-    """Return the choice of counts as it was resolved."""
+    """Return a result's `params`: the options, with what the data decided filled in."""
+    params = resolved.params
     if selection.mask is None:
-        mask_var = None
-    elif not isinstance(mask_var, str):
-        mask_var = "highly_variable" if mask_var is AUTO else "array"
-    return {
-        "layer": layer,
-        "use_raw": bool(use_raw),
-        "mask_var": mask_var,
-        "check_values": bool(check_values),
-    }
-
-
-def rate_params(counts: Counts, rates: FittedRates, size_factors: Any) -> dict[str, Any]:
-    """Return the rate model's options as they were resolved."""
+        params.pop("mask_var", None)
+    elif params["mask_var"] is AUTO:
+        params["mask_var"] = "highly_variable"
+    if rates is None:
+        return params
+    sizing = params["size_factors"]
     if counts.sizes is counts.survey.totals:
-        size_factors = "totals"
-    elif not isinstance(size_factors, str) or size_factors == "totals":
-        size_factors = "array" if np.ndim(size_factors) else False
+        sizing = "totals"
+    elif not isinstance(sizing, str) or sizing == "totals":
+        sizing = False
     n_top_genes, n_factors = rates.model.loadings.shape
-    return {"n_top_genes": n_top_genes, "n_factors": n_factors, "size_factors": size_factors}
+    return params | {"n_top_genes": n_top_genes, "n_factors": n_factors, "size_factors": sizing}

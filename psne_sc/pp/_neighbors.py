@@ -8,9 +8,10 @@ from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts
+from .._input.limits import refuse_many_edges
 from .._report import warn
 from .._results import storage
-from .._results.reuse import fit_or_reuse, input_params, rate_params
+from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
 
 
@@ -45,17 +46,9 @@ def neighbors(
         Cells x genes.
     n_neighbors
         The size of a neighbourhood. As in scanpy, it counts the cell itself. Default: 15.
-    {counts}
-    {mask_var}
-    {model}
-    {samples}
-    {check_values}
-    {random_state}
-    {running}
     key_added
         Store the graph in ``uns[key_added]``, ``obsp[key_added + "_distances"]`` and
         ``obsp[key_added + "_connectivities"]``.
-    {copy}
 
     Returns
     -------
@@ -68,29 +61,24 @@ def neighbors(
     ``uns["neighbors"]``, ``obsm["neighbors_factors"]``
         The parameters, the rate model, and each cell's factors.
     """
+    asked = dict(locals())
     storage.require_writable(adata, copy)
     key = "neighbors" if key_added is None else arguments.new_key(key_added)
     storage.require_free(adata, key, "distances_key")
     prefix = "" if key_added is None else f"{key}_"
-    selection = select.from_anndata(
-        adata,
-        layer=layer,
-        use_raw=use_raw,
-        mask_var=mask_var,
-        size_factors=size_factors,
-        batch_key=batch_key,
-    )
+    selection = select.from_anndata(adata, asked)
     size = 15 if n_neighbors is None else arguments.integer("n_neighbors", n_neighbors, 2)
     if n_neighbors is not None and size > adata.n_obs:
         warn(f"`n_neighbors={size}` is more than the {adata.n_obs} cells; using all of them.")
     size = min(size, adata.n_obs)
-    options.refuse_many_edges("n_neighbors", size, adata.n_obs)
-    rate_options = options.rate_options(n_top_genes, n_factors, arguments.seed(random_state))
+    refuse_many_edges("n_neighbors", size, adata.n_obs)
+    resolved = options.resolve(asked)
+    seed = resolved.rates.random_state
 
     with running("Poisson neighbours", n_jobs, progress) as workers:
-        counts = checked_counts(selection, check_values, rate_options, workers)
-        fit = fit_or_reuse(adata, counts, rate_options, workers)
-        found, order = nearest(fit.rates.divergence(workers), size - 1, rate_options.seed, workers)
+        counts = checked_counts(selection, resolved, workers)
+        fit = fit_or_reuse(adata, counts, resolved.rates, workers)
+        found, order = nearest(fit.rates.divergence(workers), size - 1, seed, workers)
         rows = np.argsort(order)
         indices = order[found.indices[rows]]
         # Never zero: scanpy drops stored zeros, which would cut equal cells apart.
@@ -99,9 +87,8 @@ def neighbors(
 
     # With `use_rep`, scanpy's tools make no PCA of the counts. `metric` applies to the factors.
     params = {"n_neighbors": size, "method": "umap", "metric": "euclidean"}
-    params |= {"use_rep": storage.factor_keys(key)[0], "random_state": rate_options.seed}
-    params |= input_params(selection, layer, use_raw, mask_var, check_values)
-    params |= rate_params(counts, fit.rates, size_factors) | {"batch_key": batch_key}
+    params["use_rep"] = storage.factor_keys(key)[0]
+    params |= recorded(resolved, selection, counts, fit.rates)
     contents, changes = fit.stored(key)
     changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
     changes["obsp", f"{prefix}connectivities"] = connectivities

@@ -49,10 +49,6 @@ def ingest(
         The columns of ``adata_ref.obs`` to carry over.
     key
         The map's ``key_added``, if it had one.
-    {counts}
-    {check_values}
-    {running}
-    {copy}
 
     Returns
     -------
@@ -76,13 +72,9 @@ def ingest(
     labels = {n: pd.Categorical(select.obs_column(adata_ref, "obs", n, "adata_ref")) for n in names}
     reference_map = select.coordinates(adata_ref, entry["basis"])
     size_factors = entry["params"].get("size_factors", False)
-    selection = select.from_anndata(
-        adata,
-        layer=layer,
-        use_raw=use_raw,
-        size_factors=size_factors if isinstance(size_factors, str) else False,
-        least_samples=1,
-    )
+    sizing = size_factors if isinstance(size_factors, str) else False
+    asked = {"layer": layer, "use_raw": use_raw, "size_factors": sizing}
+    selection = select.from_anndata(adata, asked, least_samples=1)
 
     with running("places on the p-SNE map", n_jobs, progress) as workers:
         reference = _reference(adata_ref, key, entry, workers)
@@ -109,9 +101,8 @@ def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Work
         if rates is None:
             raise ValueError(f"`adata_ref.obsm[{storage.factor_keys(key)[0]!r}]` is gone. {again}")
         return Reference(genes, rates)
-    selection = select.from_anndata(
-        adata, layer=params.get("layer"), use_raw=params["use_raw"], name="adata_ref"
-    )
+    asked = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
+    selection = select.from_anndata(adata, asked, name="adata_ref")
     places = match_genes(genes, selection.gene_names)
     if not np.array_equal(places, np.flatnonzero(genes.used)):
         raise ValueError(f"The genes of `adata_ref` have changed since its map was made. {again}")

@@ -10,7 +10,7 @@ from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import all_counts, checked_counts
 from .._report import HINT, report_layout, say
 from .._results import storage
-from .._results.reuse import fit_or_reuse, gene_set, input_params, rate_params
+from .._results.reuse import fit_or_reuse, gene_set, recorded
 from .._running import running
 
 
@@ -54,20 +54,8 @@ def psne(
     ----------
     adata
         Cells (or trials, spots, documents) x genes (or units, words).
-    {counts}
-    {mask_var}
-    {layout}
-    init_pos
-        The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``), a key of
-        ``obsm`` or an array. Only ``"paper"`` keeps its scale.
-    {model}
-    {samples}
-    {check_values}
-    {random_state}
-    {running}
     key_added
         Store the map in ``obsm[key_added]`` and the rest in ``uns[key_added]``.
-    {copy}
 
     Returns
     -------
@@ -87,55 +75,23 @@ def psne(
     >>> psne_sc.tl.psne(adata)
     >>> psne_sc.pl.psne(adata, color="label")
     """
+    asked = dict(locals())
     storage.require_writable(adata, copy)
     key, basis = storage.map_keys(key_added)
     storage.require_free(adata, key, "basis")
-    selection = select.from_anndata(
-        adata,
-        layer=layer,
-        use_raw=use_raw,
-        mask_var=mask_var,
-        size_factors=size_factors,
-        batch_key=batch_key,
-    )
-    layout_options, rate_options = options.resolve(
-        adata.n_obs,
-        flavor=flavor,
-        n_components=n_components,
-        perplexity=perplexity,
-        sharpness=sharpness,
-        tightness=tightness,
-        epsilon=epsilon,
-        group_lasso=group_lasso,
-        learning_rate=learning_rate,
-        momentum=momentum,
-        early_exaggeration=early_exaggeration,
-        max_iter=max_iter,
-        tol=tol,
-        init_pos=_start(adata, init_pos, n_components),
-        n_top_genes=n_top_genes,
-        n_factors=n_factors,
-        size_factors=size_factors,
-        batch_key=batch_key,
-        random_state=random_state,
-    )
-    params = input_params(selection, layer, use_raw, mask_var, check_values)
-    params |= options.as_params(layout_options)
-    if isinstance(init_pos, str):
-        params["init_pos"] = init_pos
+    selection = select.from_anndata(adata, asked)
+    start = _start(adata, init_pos, n_components)
+    resolved = options.resolve_map(asked | {"init_pos": start}, adata.n_obs)
 
     with running("p-SNE", n_jobs, progress) as workers:
-        counts = checked_counts(selection, check_values, rate_options, workers)
-        if rate_options is None:
-            layout = embed(all_counts(counts, workers), layout_options, workers)
-            contents: dict[str, Any] = {}
-            changes: storage.Changes = {}
-        else:
-            fit = fit_or_reuse(adata, counts, rate_options, workers)
-            layout = embed(fit.rates, layout_options, workers)
-            contents, changes = fit.stored(key)
-            params |= rate_params(counts, fit.rates, size_factors) | {"batch_key": batch_key}
+        counts = checked_counts(selection, resolved, workers)
+        fit = fit_or_reuse(adata, counts, resolved.rates, workers) if resolved.has_model else None
+        layout = embed(fit.rates if fit else all_counts(counts, workers), resolved.layout, workers)
 
+    params = recorded(resolved, selection, counts, fit.rates if fit else None)
+    if isinstance(init_pos, str):
+        params["init_pos"] = init_pos
+    contents, changes = fit.stored(key) if fit else ({}, {})
     changes["obsm", basis] = layout.coordinates
     changes["uns", key] = storage.new_entry(
         params,
@@ -147,7 +103,7 @@ def psne(
         genes=storage.pack_genes(gene_set(selection, counts)),
         **contents,
     )
-    report_layout(layout, layout_options)
+    report_layout(layout, resolved.layout)
     say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
     return storage.write(adata, storage.replacing(adata, key) | changes, copy)
 

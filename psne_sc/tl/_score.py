@@ -1,3 +1,4 @@
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts, require_samples
 from .._results import storage
-from .._results.reuse import fit_or_reuse, input_params, rate_params
+from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
 
 
@@ -52,14 +53,6 @@ def score(
         The embedding: a key of ``obsm``, with or without ``X_``.
     n_neighbors
         How many map neighbours are looked at.
-    {counts}
-    {mask_var}
-    {model}
-    {samples}
-    {check_values}
-    {random_state}
-    {running}
-    {copy}
 
     Returns
     -------
@@ -70,43 +63,42 @@ def score(
     ``uns["psne_score"]``
         The parameters.
     """
+    asked = dict(locals())
     storage.require_writable(adata, copy)
     if isinstance(basis, str) and basis not in adata.obsm and f"X_{basis}" in adata.obsm:
         basis = f"X_{basis}"
     points = select.coordinates(adata, arguments.key("basis", basis, adata.obsm, "`adata.obsm`"))
     require_samples(*points.shape)
     k = min(arguments.integer("n_neighbors", n_neighbors, 1, 1000), adata.n_obs - 1)
-    rate_options = options.rate_options(n_top_genes, n_factors, arguments.seed(random_state))
-    has_options = not (
-        all(option is None for option in (layer, n_top_genes, n_factors, batch_key))
-        and mask_var is size_factors is AUTO
-        and not use_raw
-    )
-    params: dict[str, Any] = {"basis": basis, "n_neighbors": k, "random_state": rate_options.seed}
+    resolved = options.resolve(asked)
+    seed = resolved.rates.random_state
+    params: dict[str, Any] = {"basis": basis, "n_neighbors": k, "random_state": seed}
 
     with running("scores", n_jobs, progress) as workers:
-        stored = None if has_options else _stored_rates(adata, basis)
+        stored = None if _asks_for_a_fit(asked) else _stored_rates(adata, basis)
         if stored:
             params["rates_from"], rates = stored
         else:
-            selection = select.from_anndata(
-                adata,
-                layer=layer,
-                use_raw=use_raw,
-                mask_var=mask_var,
-                size_factors=size_factors,
-                batch_key=batch_key,
-            )
-            counts = checked_counts(selection, check_values, rate_options, workers)
-            rates = fit_or_reuse(adata, counts, rate_options, workers).rates
-            params |= input_params(selection, layer, use_raw, mask_var, check_values)
-            params |= rate_params(counts, rates, size_factors) | {"batch_key": batch_key}
-        rng = np.random.default_rng(rate_options.seed)
+            selection = select.from_anndata(adata, asked)
+            counts = checked_counts(selection, resolved, workers)
+            rates = fit_or_reuse(adata, counts, resolved.rates, workers).rates
+            params |= recorded(resolved, selection, counts, rates)
+        rng = np.random.default_rng(seed)
         scores = agreement(rates.divergence(workers), points, k, rng, workers)
 
     key = storage.score_key(basis)
     changes = {("obs", key): scores, ("uns", key): storage.new_entry(params)}
     return storage.write(adata, changes, copy)
+
+
+def _asks_for_a_fit(asked: dict[str, Any]) -> bool:
+    """Whether any option from `layer` up to `check_values` was set."""
+    defaults = {name: option.default for name, option in signature(score).parameters.items()}
+    names = list(defaults)
+    of_the_fit = names[names.index("layer") : names.index("check_values")]
+    return bool(asked["use_raw"]) or any(
+        asked[name] is not defaults[name] for name in of_the_fit if name != "use_raw"
+    )
 
 
 def _stored_rates(adata: AnnData, basis: str) -> tuple[str, FittedRates] | None:

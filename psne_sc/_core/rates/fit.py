@@ -25,7 +25,14 @@ _PROJECTION_STEPS = (6, 9, 12, 18, 27)
 # vanish, a plain population would be drawn as a string.
 LEAST_INFORMATION = 0.5
 _LEAST_OVERDISPERSION = 0.003
-_MOST_FITTED_ENTRIES = 100_000_000
+_MOST_OVERDISPERSION = 5.0
+# A sample this many times beyond the 90th percentile would bend the model to itself.
+WILD = 30
+# The fit takes a tenth of the samples, within these bounds, which set its time and memory.
+_FEWEST_FITTED, _MOST_FITTED, _MOST_FITTED_ENTRIES = 5_000, 30_000, 100_000_000
+_FIRST_PRECISION = 20.0  # Of the loadings' prior: a factor starts out moving a log rate by 0.2.
+_BASELINE_PRECISION = np.float32(0.01)  # All but flat.
+_AT_REST = 0.03  # A projection has converged if more steps move it by less than this share.
 
 
 def fit_model(
@@ -33,18 +40,25 @@ def fit_model(
 ) -> RateModel:
     """Fit the model on a random sample that grows with the data, up to a limit."""
     genes = select_genes(survey, sizes, options.n_top_genes)
-    usable = np.flatnonzero(sizes > 0)
-    # A wild sample would bend the model to itself. It is left out here, and still projected.
-    for values in (survey.totals, sizes, survey.totals / np.maximum(sizes, 1e-300)):
-        usual = np.quantile(values[usable][values[usable] > 0], 0.9, method="lower")
-        usable = usable[values[usable] <= 30 * usual]
+    usable = _tame_samples(survey, sizes)
     # Values that are mostly below one count would pass for noise, so they are scaled up.
     scale = max(survey.n_nonzero / float(survey.totals.sum()), 1.0)
-    n_fitted = min(max(len(usable) // 10, 5_000), 30_000, _MOST_FITTED_ENTRIES // len(genes))
-    rows = sample_rows(usable, n_fitted, np.random.default_rng([options.seed, 0]))
+    n_fitted = min(
+        max(len(usable) // 10, _FEWEST_FITTED), _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes)
+    )
+    rows = sample_rows(usable, n_fitted, np.random.default_rng([options.random_state, 0]))
     return counts.only(genes).apply(
         partial(_fit, genes, sizes[rows], scale, options), rows, workers
     )
+
+
+def _tame_samples(survey: Survey, sizes: Array) -> Array:
+    """The samples that may enter the fit. The wild ones are still projected."""
+    usable = np.flatnonzero(sizes > 0)
+    for values in (survey.totals, sizes, survey.totals / np.maximum(sizes, 1e-300)):
+        usual = np.quantile(values[usable][values[usable] > 0], 0.9, method="lower")
+        usable = usable[values[usable] <= WILD * usual]
+    return usable
 
 
 def _fit(
@@ -55,68 +69,100 @@ def _fit(
     counts: csr_matrix,
     workers: Workers,
 ) -> RateModel:
-    counts = counts * np.float32(scale)
-    by_gene = counts.T.tocsr()
-    n_samples, n_genes = counts.shape
     typical_size = float(np.median(sizes))
-    sizes = (sizes / typical_size).astype(np.float32)
-    log_sizes = np.log(sizes)
-    gene_totals = by_gene @ np.ones(n_samples)
-    mean_rates = ((gene_totals + 1e-3 * gene_totals.mean() + 1e-9) / sizes.sum()).astype(np.float32)
-
-    rng = np.random.default_rng([options.seed, 1])
-    factors = starting_factors(counts, sizes, mean_rates, options.n_factors, rng, workers)
-    factor_variances = np.zeros_like(factors)
-    loadings = np.zeros((n_genes, factors.shape[1]), np.float32)
-    baseline: Array = np.zeros(n_genes, np.float32)  # Relative to log(mean_rates) until the end.
-    precision: Array = np.full(factors.shape[1], 20, np.float32)
-    overdispersion = 0.01
-
+    fit = _Alternation(counts * np.float32(scale), sizes / typical_size, options, workers)
     for round_ in range(ROUNDS):
-        design = Design(
-            with_ones(factors),
-            np.pad(factor_variances, ((0, 0), (0, 1))),
-            log_sizes,
-            np.append(precision, np.float32(0.01)),
-            overdispersion,
-        )
-        start = np.column_stack([loadings, baseline])
-        solved, variances = _solve(by_gene, np.log(mean_rates), start, design, round_, workers)
-        loadings, baseline, loading_variances = solved[:, :-1], solved[:, -1], variances[:, :-1]
-        # MacKay's estimate of each factor's prior from the loadings.
-        determined = (1 - loading_variances * precision).sum(axis=0)
-        precision = np.clip(determined / ((loadings**2).sum(axis=0) + 1e-12), 0.1, 1e4)
-        offsets = baseline + np.log(mean_rates)
-
-        design = Design(
-            loadings.copy(), loading_variances, offsets, np.ones_like(precision), overdispersion
-        )
-        factors, factor_variances = _solve(counts, log_sizes, factors, design, round_, workers)
-        overdispersion = _estimate_overdispersion(counts, log_sizes, factors, design, mean_rates)
-
-        centre = factors.mean(axis=0)
-        factors, baseline = factors - centre, baseline + loadings @ centre
-        weights = fisher_weights(mean_rates, overdispersion)
-        to_factors, to_loadings = _standard_axes(factors, factor_variances, loadings, weights)
-        factors, factor_variances = factors @ to_factors, factor_variances @ to_factors**2
-        loadings, loading_variances = loadings @ to_loadings, loading_variances @ to_loadings**2
-        loadings *= np.sqrt(np.maximum(LEAST_INFORMATION / (weights @ loadings**2 + 1e-12), 1))
+        n_steps = 3 if round_ == 0 else 2
+        fit.regress_loadings(n_steps)
+        fit.regress_factors(n_steps)
+        fit.estimate_overdispersion()
+        fit.standardise()
         workers.progress("fitting rates", round_ + 1, ROUNDS)
-
-    baseline += np.log(mean_rates)
-    design = Design(loadings, loading_variances, baseline, np.ones_like(precision), overdispersion)
-    n_steps = _steps_needed(counts, log_sizes, design, np.sqrt(weights @ loadings**2))
+    design = fit.factor_design()
     return RateModel(
         genes,
-        baseline,
-        loadings,
-        loading_variances,
-        mean_rates,
-        overdispersion,
+        design.offsets,
+        fit.loadings,
+        fit.loading_variances,
+        fit.mean_rates,
+        fit.overdispersion,
         typical_size,
         scale,
-        n_steps,
+        _steps_needed(fit.counts, fit.log_sizes, design, np.sqrt(fit.information())),
     )
+
+
+class _Alternation:
+    """The fit as it stands, and the steps that improve it."""
+
+    def __init__(
+        self, counts: csr_matrix, sizes: Array, options: RateOptions, workers: Workers
+    ) -> None:
+        self.counts, self.by_gene, self.workers = counts, counts.T.tocsr(), workers
+        sizes = sizes.astype(np.float32)
+        self.log_sizes = np.log(sizes)
+        totals = self.by_gene @ np.ones(len(sizes))
+        self.mean_rates = ((totals + 1e-3 * totals.mean() + 1e-9) / sizes.sum()).astype(np.float32)
+        rng = np.random.default_rng([options.random_state, 1])
+        self.factors = starting_factors(
+            counts, sizes, self.mean_rates, options.n_factors, rng, workers
+        )
+        self.factor_variances = np.zeros_like(self.factors)
+        self.loadings: Array = np.zeros((len(totals), self.factors.shape[1]), np.float32)
+        self.loading_variances = np.zeros_like(self.loadings)
+        self.baseline: Array = np.zeros(len(totals), np.float32)  # Relative to log(mean_rates).
+        self.precision: Array = np.full(self.factors.shape[1], _FIRST_PRECISION, np.float32)
+        self.overdispersion = 0.01
+
+    def regress_loadings(self, n_steps: int) -> None:
+        design = Design(
+            with_ones(self.factors),
+            np.pad(self.factor_variances, ((0, 0), (0, 1))),
+            self.log_sizes,
+            np.append(self.precision, _BASELINE_PRECISION),
+            self.overdispersion,
+        )
+        start, offsets = np.column_stack([self.loadings, self.baseline]), np.log(self.mean_rates)
+        solved, variances = _solve(self.by_gene, offsets, start, design, n_steps, self.workers)
+        self.loadings, self.baseline = solved[:, :-1].copy(), solved[:, -1]
+        self.loading_variances = variances[:, :-1]
+        # MacKay's estimate of each factor's prior from the loadings.
+        determined = (1 - self.loading_variances * self.precision).sum(axis=0)
+        self.precision = np.clip(determined / ((self.loadings**2).sum(axis=0) + 1e-12), 0.1, 1e4)
+
+    def regress_factors(self, n_steps: int) -> None:
+        self.factors, self.factor_variances = _solve(
+            self.counts, self.log_sizes, self.factors, self.factor_design(), n_steps, self.workers
+        )
+
+    def estimate_overdispersion(self) -> None:
+        self.overdispersion = _estimate_overdispersion(
+            self.counts, self.log_sizes, self.factors, self.factor_design(), self.mean_rates
+        )
+
+    def standardise(self) -> None:
+        """Centre and whiten the factors, which leaves the rates as they are."""
+        centre = self.factors.mean(axis=0)
+        self.factors, self.baseline = self.factors - centre, self.baseline + self.loadings @ centre
+        weights = fisher_weights(self.mean_rates, self.overdispersion)
+        to_factors, to_loadings = _standard_axes(
+            self.factors, self.factor_variances, self.loadings, weights
+        )
+        self.factors = self.factors @ to_factors
+        self.factor_variances = self.factor_variances @ to_factors**2
+        self.loadings = self.loadings @ to_loadings
+        self.loading_variances = self.loading_variances @ to_loadings**2
+        self.loadings *= np.sqrt(np.maximum(LEAST_INFORMATION / (self.information() + 1e-12), 1))
+
+    def information(self) -> Array:
+        return fisher_weights(self.mean_rates, self.overdispersion) @ self.loadings**2
+
+    def factor_design(self) -> Design:
+        offsets = self.baseline + np.log(self.mean_rates)
+        unit_prior = np.ones_like(self.precision)
+        return Design(
+            self.loadings, self.loading_variances, offsets, unit_prior, self.overdispersion
+        )
 
 
 def _steps_needed(counts: csr_matrix, log_sizes: Array, design: Design, scales: Array) -> int:
@@ -134,15 +180,14 @@ def _steps_needed(counts: csr_matrix, log_sizes: Array, design: Design, scales: 
     )
     for (n_steps, fewer), (_, more) in pairwise(tries):
         moved, size = (np.linalg.norm(values, axis=1) for values in (more - fewer, more))
-        if np.quantile(moved, 0.9) <= 0.03 * np.median(size):
+        if np.quantile(moved, 0.9) <= _AT_REST * np.median(size):
             return n_steps
     return _PROJECTION_STEPS[-1]
 
 
 def _solve(
-    counts: csr_matrix, offsets: Array, start: Array, design: Design, round_: int, workers: Workers
+    counts: csr_matrix, offsets: Array, start: Array, design: Design, n_steps: int, workers: Workers
 ) -> tuple[Array, Array]:
-    n_steps = 3 if round_ == 0 else 2
     parts = workers.over_blocks(
         lambda rows: solve_block(counts, rows, offsets, start, design, n_steps), len(start), BLOCK
     )
@@ -178,4 +223,4 @@ def _estimate_overdispersion(
     weights = 1 / (1 + max(design.overdispersion, 0.1) * means) ** 2
     excess = (weights * ((observed - means) ** 2 - observed)).sum(axis=0)
     estimates = excess / (weights * means**2).sum(axis=0)
-    return float(np.clip(np.median(estimates), _LEAST_OVERDISPERSION, 5))
+    return float(np.clip(np.median(estimates), _LEAST_OVERDISPERSION, _MOST_OVERDISPERSION))

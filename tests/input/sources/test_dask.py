@@ -87,7 +87,7 @@ def test_on_a_cluster_only_workers_see_counts(cells, cluster, tmp_path, monkeypa
     expected = embed(cells, max_iter=30)
     lazy = ad.experimental.read_lazy(tmp_path / "counts.zarr")
     lazy.X = lazy.X.rechunk((100, -1))
-    for step in ("_input.counts._from_sparse", "_core.rates.solve_block"):
+    for step in ("_input.sources.chunks._from_sparse", "_core.rates.model.solve_block"):
         monkeypatch.setattr(f"psne_sc.{step}", lambda *_: pytest.fail("ran in the client"))
     with Client(cluster):
         psne_sc.tl.psne(lazy, max_iter=30)

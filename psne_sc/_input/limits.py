@@ -1,0 +1,43 @@
+"""Sizes that are refused before the work starts."""
+
+import numpy as np
+
+from .._core.options import LayoutOptions
+from .._core.pipeline import NEIGHBORS_PER_PERPLEXITY
+
+MOST_PAPER_SAMPLES = 10_000
+MOST_COUNTS_SAMPLES = 200_000
+MOST_EXACT_WORK = 5e9  # Samples^2 x dimensions, beyond three dimensions.
+MOST_EDGES = 500_000_000
+
+
+def refuse_unreasonable(n_samples: int, options: LayoutOptions) -> None:
+    way_out = f"there are {n_samples:,}. Use flavor='fitted', or a subsample."
+    if options.flavor == "paper" and n_samples > MOST_PAPER_SAMPLES:
+        raise ValueError(
+            f"flavor='paper' holds an n x n matrix, and takes at most {MOST_PAPER_SAMPLES:,} "
+            f"samples; {way_out}"
+        )
+    if options.flavor == "counts" and n_samples > MOST_COUNTS_SAMPLES:
+        raise ValueError(
+            f"flavor='counts' compares all pairs, and takes at most {MOST_COUNTS_SAMPLES:,} "
+            f"samples; {way_out}"
+        )
+    most = int(np.sqrt(MOST_EXACT_WORK / options.n_components))
+    if options.n_components > 3 and n_samples > most:
+        raise ValueError(
+            f"A layout in {options.n_components} dimensions sums over all pairs, and takes at most "
+            f"{most:,} samples; there are {n_samples:,}. Use `n_components` of 2 or 3, or a "
+            "subsample."
+        )
+    if options.perplexity is not None:
+        refuse_many_edges("perplexity", options.perplexity, NEIGHBORS_PER_PERPLEXITY * n_samples)
+
+
+def refuse_many_edges(name: str, value: float, edges_per_unit: int) -> None:
+    """Refuse a neighbour graph that would not fit in memory."""
+    if value * edges_per_unit > MOST_EDGES:
+        raise ValueError(
+            f"`{name}={value:g}` would need more than {MOST_EDGES:,} edges. "
+            f"For this many samples it can be at most {MOST_EDGES // edges_per_unit}."
+        )
