@@ -32,6 +32,7 @@ def cost(
         Whether to show the figure. Default: ``scanpy.settings.autoshow``.
     save
         True, or a suffix such as ``".png"``, to save the figure in ``scanpy.settings.figdir``.
+        Default: ``scanpy.settings.autosave``.
 
     Returns
     -------
@@ -43,7 +44,8 @@ def cost(
         raise ValueError("These cells were placed by `ingest`. Pass the reference to see its cost.")
     if ax is None:
         _, ax = plt.subplots()
-    ax.plot(np.arange(1, entry["n_iter"] + 1), entry["cost"])
+    costs = np.asarray(entry["cost"])
+    ax.plot(np.arange(1, len(costs) + 1), costs)
     if entry["final_phase_start"]:
         ax.axvspan(0, entry["final_phase_start"], color="0.92", label="early phases")
         ax.legend(frameon=False, loc="lower left")

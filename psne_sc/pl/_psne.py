@@ -1,20 +1,16 @@
 import inspect
-import re
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import scanpy as sc
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._core.arrays import load_rows
-from .._core.threads import Workers
 from .._input.select import require_anndata
-from .._input.sources import as_source
 from .._results import storage
+from . import _stand_in
 from ._finish import save_and_show
+from ._panels import labelled_panels
 
 _embedding = getattr(sc.pl, "legacy", sc.pl).embedding
 
@@ -23,6 +19,8 @@ def psne(
     adata: AnnData, *, key: str | None = None, **kwargs: Any
 ) -> Figure | Axes | list[Axes] | None:
     """Draw a p-SNE map. It takes, and returns, what ``scanpy.pl.umap`` does.
+
+    The object may be in memory, backed or lazy: only what is drawn is loaded.
 
     Parameters
     ----------
@@ -42,6 +40,7 @@ def psne(
         Whether to show the figure. Default: ``scanpy.settings.autoshow``.
     save
         True, or a suffix such as ``".png"``, to save the figure in ``scanpy.settings.figdir``.
+        Default: ``scanpy.settings.autosave``.
     return_fig
         Return the figure.
     kwargs
@@ -52,18 +51,22 @@ def psne(
     The figure with `return_fig`; else the axes, or a list of them, if the figure was not shown.
     """
     basis = _basis(adata, kwargs.pop("basis", key))
-    show, save = kwargs.pop("show", None), kwargs.pop("save", None)
-    return_fig = kwargs.pop("return_fig", None)
-    adata = _drawable(adata, kwargs)
-    drawn = _embedding(adata, basis, show=False, **kwargs)
-    panels = drawn if isinstance(drawn, list) else [drawn]
-    for panel in panels:
-        for axis in (getattr(panel, name, None) for name in ("xaxis", "yaxis", "zaxis")):
-            if axis is not None:
-                axis.label.set_text(re.sub(f"^{re.escape(basis)}", "p-SNE", axis.label.get_text()))
+    show, save, return_fig = (kwargs.pop(name, None) for name in ("show", "save", "return_fig"))
+    kwargs["color"] = _stand_in.colour_keys(kwargs)
+    if _stand_in.is_in_memory(adata, kwargs):
+        drawable = adata
+    else:
+        drawable = _stand_in.with_stored_values(adata, basis, kwargs)
+
+    name = _name_for_scanpy(drawable, basis)
+    # Saved and shown only below, once the figure is complete.
+    drawn = _embedding(drawable, name, show=False, save=False, **kwargs)
+    if drawable is not adata:
+        _stand_in.keep_colours(drawable, adata)
+    first = labelled_panels(drawn, name, kwargs)[0].ax
     if return_fig:
-        return panels[0].figure
-    return None if save_and_show(panels[0], basis.removeprefix("X_"), save, show) else drawn
+        return first.get_figure(root=True)
+    return None if save_and_show(first, basis.removeprefix("X_"), save, show) else drawn
 
 
 def _basis(adata: AnnData, key: str | None) -> str:
@@ -75,20 +78,14 @@ def _basis(adata: AnnData, key: str | None) -> str:
     return str(adata.uns[storage.find_map(adata, key)]["basis"])
 
 
-def _drawable(adata: AnnData, options: dict[str, Any]) -> AnnData:
-    """Scanpy cannot draw from `read_lazy`, so load its tables and the genes to colour by."""
-    obs, var = (t if isinstance(t, pd.DataFrame) else t.to_memory() for t in (adata.obs, adata.var))
-    if obs is adata.obs and var is adata.var:
-        return adata
-    names = var[options["gene_symbols"]] if options.get("gene_symbols") else var.index
-    genes = np.flatnonzero(names.isin(np.ravel(options.get("color", []))))
-    loaded = AnnData(obs=obs, var=var.iloc[genes], uns=adata.uns, obsm=dict(adata.obsm))
-    layer = options.pop("layer", None)
-    if len(genes):
-        source = as_source(adata.X if layer is None else adata.layers[layer]).only(genes)
-        with Workers() as workers:
-            loaded.X = load_rows(source, workers)
-    return loaded
+def _name_for_scanpy(adata: AnnData, basis: str) -> str:
+    """Without "X_", as scanpy and scvelo name a map, unless that would find something else."""
+    short = basis.removeprefix("X_")
+
+    def has_arrows(name: str) -> bool:
+        return any(f"{prefix}_{name}" in adata.obsm for prefix in _stand_in.ARROWS)
+
+    return basis if short in adata.obsm or (has_arrows(basis) and not has_arrows(short)) else short
 
 
 def _full_signature() -> inspect.Signature:
