@@ -1,4 +1,5 @@
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import scanpy as sc
@@ -9,14 +10,23 @@ from matplotlib.figure import Figure
 from .._input.select import require_anndata
 from .._results import storage
 from . import _stand_in
+from ._draw_paths import draw_paths
 from ._finish import save_and_show
 from ._panels import labelled_panels
+from ._paths import find_paths
 
 _embedding = getattr(sc.pl, "legacy", sc.pl).embedding
+_AREA_UNDER_PATHS = 20_000  # Of all points together: a sixth of scanpy's, which would hide lines.
 
 
 def psne(
-    adata: AnnData, *, key: str | None = None, **kwargs: Any
+    adata: AnnData,
+    *,
+    key: str | None = None,
+    paths: str | bool | None = None,
+    mean_paths: str | None = None,
+    time_key: str | None = None,
+    **kwargs: Any,
 ) -> Figure | Axes | list[Axes] | None:
     """Draw a p-SNE map. It takes, and returns, what ``scanpy.pl.umap`` does.
 
@@ -28,6 +38,18 @@ def psne(
         An object on which :func:`psne_sc.tl.psne` or :func:`psne_sc.tl.ingest` was run.
     key
         The map's ``key_added``. It can be left out for the default map, or if there is only one.
+    paths
+        A column of ``obs`` that names the trials: a thin line joins each one's samples in time.
+        True takes the map's ``smooth_within``, or else joins all samples. All paths take the
+        colours of a categorical `color`, and leave out what `groups` or `mask_obs` greys out.
+    mean_paths
+        A column of ``obs`` that names the conditions: a thick line, from a dot, follows the mean
+        of each one's trials while at least half of them run. The trials are those of `paths` or
+        of the map's ``smooth_within``; without either, samples of equal time are averaged.
+    time_key
+        The column of ``obs`` that orders the paths. Default: the map's ``smooth_over``. Trials
+        that share an instant, such as 0 at a cue, are averaged on these times as they are, and
+        trials on one running clock from their starts.
     color
         Columns of ``obs`` or genes, with a panel for each.
     groups
@@ -49,10 +71,22 @@ def psne(
     Returns
     -------
     The figure with `return_fig`; else the axes, or a list of them, if the figure was not shown.
+
+    Examples
+    --------
+    >>> psne_sc.pl.psne(cells, color=["label", "CD79A"])
+    >>> psne_sc.pl.psne(bins, color="target", paths="trial", mean_paths="target", time_key="bin")
     """
     basis = _basis(adata, kwargs.pop("basis", key))
     show, save, return_fig = (kwargs.pop(name, None) for name in ("show", "save", "return_fig"))
     kwargs["color"] = _stand_in.colour_keys(kwargs)
+    found = None
+    if paths or mean_paths is not None:
+        found = find_paths(adata, basis, _params(adata, basis), paths, mean_paths, time_key)
+        if paths and kwargs.get("size") is None and "s" not in kwargs:
+            kwargs["size"] = _AREA_UNDER_PATHS / adata.n_obs
+    elif time_key is not None:
+        raise ValueError("`time_key` orders paths. Ask for them with `paths` or `mean_paths`.")
     if _stand_in.is_in_memory(adata, kwargs):
         drawable = adata
     else:
@@ -63,7 +97,11 @@ def psne(
     drawn = _embedding(drawable, name, show=False, save=False, **kwargs)
     if drawable is not adata:
         _stand_in.keep_colours(drawable, adata)
-    first = labelled_panels(drawn, name, kwargs)[0].ax
+    panels = labelled_panels(drawn, name, kwargs)
+    for panel in panels:
+        if found is not None:
+            draw_paths(panel, found, drawable, kwargs)
+    first = panels[0].ax
     if return_fig:
         return first.get_figure(root=True)
     return None if save_and_show(first, basis.removeprefix("X_"), save, show) else drawn
@@ -76,6 +114,12 @@ def _basis(adata: AnnData, key: str | None) -> str:
         if basis is not None and basis in adata.obsm:
             return basis
     return str(adata.uns[storage.find_map(adata, key)]["basis"])
+
+
+def _params(adata: AnnData, basis: str) -> Mapping[str, Any]:
+    """The options that the map was made with, if they are still known."""
+    entries = (entry for entry in adata.uns.values() if storage.is_ours(entry))
+    return next((entry["params"] for entry in entries if entry.get("basis") == basis), {})
 
 
 def _name_for_scanpy(adata: AnnData, basis: str) -> str:

@@ -1,0 +1,147 @@
+"""Find the paths that a plot asks for: each trial's, and each condition's mean."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Array
+from .._input.select import obs_column
+from ._trajectories import (
+    equal_times,
+    in_time_order,
+    mean_at_equal_times,
+    mean_of_trials,
+    trial_times,
+)
+
+
+@dataclass(frozen=True)
+class MeanPath:
+    """A condition's way through the map, in all of its dimensions."""
+
+    name: str
+    rows: Array  # The samples that it is the mean of.
+    points: Array
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The samples to average, and how they line up."""
+
+    names: pd.Index
+    members: list[Array]  # Each condition's rows, in time order.
+    times: Array  # Comparable across trials.
+    trial_codes: Array | None
+
+    def mean_paths(self, points: Array, is_shown: Array) -> list[MeanPath]:
+        shown = zip(self.names, (rows[is_shown[rows]] for rows in self.members), strict=True)
+        return [
+            MeanPath(str(name), rows, self._mean(rows, points)) for name, rows in shown if len(rows)
+        ]
+
+    def _mean(self, rows: Array, points: Array) -> Array:
+        if self.trial_codes is None:
+            return mean_at_equal_times(rows, self.times, points)
+        return mean_of_trials(in_time_order(rows, self.trial_codes, self.times), self.times, points)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """What is to be drawn."""
+
+    points: Array  # The map.
+    trials: list[Array]  # Each one's rows, in time order.
+    conditions: Conditions | None
+
+
+def find_paths(
+    adata: AnnData,
+    basis: str,
+    params: Mapping[str, Any],
+    paths: str | bool | None,
+    mean_paths: str | None,
+    time_key: str | None,
+) -> Paths:
+    """Read and check the columns. What is not named comes from the map's `params`."""
+    points = np.asarray(adata.obsm[basis], np.float64)
+    trial_key = params.get("smooth_within") if isinstance(paths, bool | None) else paths
+    trial_codes = np.zeros(len(points), int)
+    if trial_key is not None:
+        trial_codes = pd.factorize(obs_column(adata, "paths", trial_key))[0]
+    # Samples between trials have no trial, and those joined from elsewhere no place.
+    rows = np.flatnonzero((trial_codes >= 0) & np.isfinite(points).all(axis=1))
+    if not len(rows):
+        raise ValueError(f"No sample on the map has a value in `obs[{trial_key!r}]`.")
+    time_key = _time_key(adata, params) if time_key is None else time_key
+    times = _times(obs_column(adata, "time_key", time_key), rows)
+    trials = in_time_order(rows, trial_codes, times)
+    if paths or trial_key is not None:
+        _require_one_sample_at_a_time(trials, times, time_key, trial_key)
+
+    conditions = None
+    if mean_paths is not None:
+        codes, names = pd.factorize(obs_column(adata, "mean_paths", mean_paths), sort=True)
+        times, rows = trial_times(trials, times), rows[codes[rows] >= 0]
+        members = in_time_order(rows, codes, times)
+        if trial_key is None:
+            _require_shared_times(members, times, time_key)
+        known_trials = None if trial_key is None else trial_codes
+        conditions = Conditions(names[np.unique(codes[rows])], members, times, known_trials)
+    return Paths(points, trials if paths else [], conditions)
+
+
+def _time_key(adata: AnnData, params: Mapping[str, Any]) -> str:
+    if params.get("smooth_over") in list(adata.obs.columns):
+        return str(params["smooth_over"])
+    raise ValueError(
+        "Paths need the samples' order, and this map was not smoothed over a column of `obs`. "
+        "Name the column that holds the times, as in `time_key='start_time'`."
+    )
+
+
+def _times(column: pd.Series, rows: Array) -> Array:
+    """Return the times of `rows` from the earliest, so that a large offset costs no precision."""
+    used = column.iloc[rows]
+    if isinstance(used.dtype, pd.CategoricalDtype):
+        used = (
+            used.cat.codes.where(used.notna()) if used.cat.ordered else pd.Series(used.to_numpy())
+        )
+    if used.dtype.kind not in "iufmM":
+        raise ValueError(
+            f"Paths are ordered by `obs[{column.name!r}]`, which must hold numbers, times or "
+            f"ordered categories, not {column.dtype}. Name another column with `time_key`."
+        )
+    since = used - used.min()
+    since = since.dt.total_seconds() if since.dtype.kind == "m" else since
+    times = np.full(len(column), np.nan)
+    times[rows] = since.to_numpy(np.float64, na_value=np.nan)
+    if n_missing := np.count_nonzero(~np.isfinite(times[rows])):
+        raise ValueError(
+            f"`obs[{column.name!r}]` is missing or infinite for {n_missing} samples, so they have "
+            "no place on a path. Fill it in, or filter those samples out."
+        )
+    return times
+
+
+def _require_one_sample_at_a_time(
+    trials: list[Array], times: Array, time_key: str, trial_key: str | None
+) -> None:
+    if any((np.diff(times[rows]) == 0).any() for rows in trials):
+        within = "" if trial_key is None else f" within a group of `obs[{trial_key!r}]`"
+        raise ValueError(
+            f"Times in `obs[{time_key!r}]` repeat{within}, so a path would jump between trials. "
+            "Give `paths` a column with a value of its own for every trial."
+        )
+
+
+def _require_shared_times(conditions: list[Array], times: Array, time_key: str) -> None:
+    if all(len(equal_times(rows, times)) == len(rows) for rows in conditions):
+        raise ValueError(
+            f"No condition has two samples at one time of `obs[{time_key!r}]`, so there is "
+            "nothing to average. Name the trials' column with `paths`, or give `time_key` a "
+            "column of times within the trial."
+        )
