@@ -1,7 +1,8 @@
-"""Tools: make a map, add cells to it, and check it."""
+"""Tools: make a map, add cells to it, check it, and name the genes behind it."""
 
 from ._ingest import ingest
+from ._markers import markers
 from ._psne import psne
 from ._score import score
 
-__all__ = ["ingest", "psne", "score"]
+__all__ = ["ingest", "markers", "psne", "score"]
