@@ -4,14 +4,14 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from . import datasets, pp, tl
+from . import datasets, get, pp, tl
 from ._estimator import PSNE
 
 if TYPE_CHECKING:
     from . import pl
 
 __version__ = "0.1.0"
-__all__ = ["PSNE", "datasets", "pl", "pp", "tl"]
+__all__ = ["PSNE", "datasets", "get", "pl", "pp", "tl"]
 
 
 def __getattr__(name: str) -> ModuleType:

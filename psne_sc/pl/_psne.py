@@ -7,9 +7,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._input.arguments import flag
 from .._input.select import require_anndata
 from .._results import storage
-from . import _stand_in
+from . import _rates, _stand_in
 from ._draw_paths import draw_paths
 from ._finish import save_and_show
 from ._panels import labelled_panels
@@ -23,6 +24,7 @@ def psne(
     adata: AnnData,
     *,
     key: str | None = None,
+    rates: bool = False,
     paths: str | bool | None = None,
     mean_paths: str | None = None,
     time_key: str | None = None,
@@ -38,6 +40,10 @@ def psne(
         An object on which :func:`psne_sc.tl.psne` or :func:`psne_sc.tl.ingest` was run.
     key
         The map's ``key_added``. It can be left out for the default map, or if there is only one.
+    rates
+        Colour genes by their estimated rates at equal depth, from :func:`psne_sc.get.rates`, on
+        a scale from 0. `layer` and `use_raw` then say where the raw counts are, if they have moved
+        since the map was made.
     paths
         A column of ``obs`` that names the trials: a thin line joins each one's samples in time.
         True takes the map's ``smooth_within``, or else joins all samples. All paths take the
@@ -74,7 +80,7 @@ def psne(
 
     Examples
     --------
-    >>> psne_sc.pl.psne(cells, color=["label", "CD79A"])
+    >>> psne_sc.pl.psne(cells, color=["label", "CD79A"], rates=True)
     >>> psne_sc.pl.psne(bins, color="target", paths="trial", mean_paths="target", time_key="bin")
     """
     basis = _basis(adata, kwargs.pop("basis", key))
@@ -87,7 +93,9 @@ def psne(
             kwargs["size"] = _AREA_UNDER_PATHS / adata.n_obs
     elif time_key is not None:
         raise ValueError("`time_key` orders paths. Ask for them with `paths` or `mean_paths`.")
-    if _stand_in.is_in_memory(adata, kwargs):
+    if flag("rates", rates):
+        drawable, kwargs = _rates.with_rates(adata, basis, kwargs)
+    elif _stand_in.is_in_memory(adata, kwargs):
         drawable = adata
     else:
         drawable = _stand_in.with_stored_values(adata, basis, kwargs)
@@ -99,6 +107,8 @@ def psne(
         _stand_in.keep_colours(drawable, adata)
     panels = labelled_panels(drawn, name, kwargs)
     for panel in panels:
+        if rates and panel.color in drawable.var_names:
+            _rates.mark_as_rates(panel, kwargs)
         if found is not None:
             draw_paths(panel, found, drawable, kwargs)
     first = panels[0].ax

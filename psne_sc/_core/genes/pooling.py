@@ -1,0 +1,162 @@
+"""A gene's rate in each sample, from its counts in the samples nearest in the divergence.
+
+Counts and sizes are pooled over the neighbour graph, and their ratio is drawn towards the gene's
+mean. How far to pool and how much to draw in are chosen for each gene, by how well samples that
+were left out are predicted. A rate thus never leaves the range of the gene's own data.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_matrix, diags
+
+from ..arrays import Array
+from ..graph.affinities import sparse_affinities
+from ..graph.divergence import Divergence
+from ..pipeline import NEIGHBORS_PER_PERPLEXITY, nearest
+from ..threads import Workers
+
+_NEIGHBORS = 30
+_STEPS = (1, 2, 4, 8)  # Of pooling: from about 15 samples to some hundreds.
+# The weights to try for the mean, in counts: from none to more than a pool holds.
+_PRIOR_COUNTS = np.logspace(-4, 1, 11, dtype=np.float32)
+_FOLDS = 4
+_CHANCE_GAIN = 8.0  # In log likelihood: what the best of these choices may gain on pure noise.
+# A fit has some factors to spare, which follow noise: neighbours then share a little of a gene's
+# noise, the more the larger its share of the counts.
+_SPARE_FACTORS = 8
+_DEEPEST = 3  # Times the 90th percentile of the sizes.
+_BLOCK_ENTRIES = 100_000
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """What all genes share. The arrays are columns."""
+
+    graph: csr_matrix
+    sizes: Array
+    totals: Array
+    folds: Array
+
+
+def neighbor_weights(divergence: Divergence, workers: Workers) -> csr_matrix:
+    """Return each sample's weights on itself and its neighbours. Rows add up to 1."""
+    k = min(_NEIGHBORS, divergence.shape[0] - 1)
+    neighbors, order = nearest(divergence, k, 0, workers)
+    affinities = sparse_affinities(neighbors, max(k / NEIGHBORS_PER_PERPLEXITY, 1), workers)
+    # A sample weighs as much as its nearest neighbour.
+    weights = affinities + diags(affinities.max(axis=1).toarray().ravel())
+    back = np.argsort(order)
+    weights = diags(1 / np.ravel(weights.sum(axis=1))) @ weights
+    return csr_matrix(weights, dtype=np.float32)[back][:, back]
+
+
+def pooled_rates(
+    counts: csr_matrix, sizes: Array, totals: Array, graph: csr_matrix, workers: Workers
+) -> Array:
+    """Return samples x genes: the counts to expect at the median size. Totals are of all genes."""
+    sizes = sizes / np.median(sizes[sizes > 0])
+    # A very deep sample is thinned, or it would decide the rates of all its neighbours.
+    largest = _DEEPEST * np.quantile(sizes[sizes > 0], 0.9)
+    kept = largest / np.maximum(sizes, largest)
+    kept, sizes, totals = (
+        v[:, None].astype(np.float32) for v in (kept, kept * sizes, kept * totals)
+    )
+    # Random, since rows are often sorted, or take turns by group.
+    folds = np.random.default_rng(0).permutation(len(sizes)) % _FOLDS
+    samples, by_gene = _Samples(graph, sizes, totals, folds), counts.tocsc()
+    parts = workers.over_blocks(
+        lambda genes: _rates(_without_spikes(kept * by_gene[:, genes].toarray()), samples),
+        counts.shape[1],
+        max(_BLOCK_ENTRIES // len(sizes), 1),
+        "estimating rates",
+    )
+    return np.hstack(parts)
+
+
+def _without_spikes(counts: Array) -> Array:
+    """Cut a gene's two largest counts to its third, lest a wild one light up its neighbours."""
+    third = max(len(counts) - 3, 0)
+    return np.minimum(counts, np.maximum(np.partition(counts, third, axis=0)[third], 1))
+
+
+def _rates(counts: Array, samples: _Samples) -> Array:
+    means = (counts.sum(axis=0, dtype=float) / samples.sizes.sum(dtype=float)).astype(np.float32)
+    rates, seen = np.tile(means, (len(counts), 1)), np.flatnonzero(means)
+    steps, priors, chance = _best_pooling(counts[:, seen], means[seen], samples)
+    pools = _pools(counts[:, seen], samples.sizes, samples.graph)
+    for n_steps, (pooled, exposure) in zip(_STEPS, pools, strict=True):
+        chosen = (steps == n_steps) & (chance < 1)
+        genes = seen[chosen]
+        pattern = _shrunk(pooled[:, chosen], exposure, means[genes], priors[chosen])
+        # A pattern fades in as it outgrows chance, so one that barely does is barely seen.
+        rates[:, genes] = pattern + chance[chosen] ** 2 * (means[genes] - pattern)
+    return rates
+
+
+def _pools(counts: Array, sizes: Array, graph: csr_matrix) -> Iterator[tuple[Array, Array]]:
+    """Yield the pooled counts and sizes after each of `_STEPS`."""
+    both = np.hstack([counts, sizes])
+    for n_steps in range(1, _STEPS[-1] + 1):
+        both = graph @ both
+        if n_steps in _STEPS:
+            yield both[:, :-1], both[:, -1:]
+
+
+def _shrunk(pooled: Array, exposure: Array, means: Array, priors: Array | np.float32) -> Array:
+    return (pooled + priors) / (exposure + priors / means)
+
+
+def _held_out_pools(counts: Array, samples: _Samples) -> tuple[Array, Array]:
+    """As `_pools`, with no sample's own counts in its pool."""
+    pooled = np.empty((len(_STEPS), *counts.shape), np.float32)
+    exposures = np.empty((len(_STEPS), *samples.sizes.shape), np.float32)
+    for fold in range(_FOLDS):
+        is_out = samples.folds == fold
+        others = _pools(counts * ~is_out[:, None], samples.sizes * ~is_out[:, None], samples.graph)
+        for place, (some, exposure) in enumerate(others):
+            pooled[place, is_out], exposures[place, is_out] = some[is_out], exposure[is_out]
+    return pooled, exposures
+
+
+def _best_pooling(counts: Array, means: Array, samples: _Samples) -> tuple[Array, Array, Array]:
+    """Return each gene's steps, its prior, and what share of their gain may be from noise."""
+    best_gains, best_rates = np.zeros(len(means)), np.tile(means, (len(counts), 1))
+    steps, priors = np.zeros(len(means), int), np.ones(len(means), np.float32)
+    for n_steps, pooled, exposure in zip(_STEPS, *_held_out_pools(counts, samples), strict=True):
+        for prior in _PRIOR_COUNTS:
+            rates = _shrunk(pooled, exposure, means, prior)
+            gains = counts * np.log(rates / means) - samples.sizes * (rates - means)
+            gains = gains.sum(axis=0, dtype=float)
+            better = gains > best_gains
+            best_gains[better], best_rates[:, better] = gains[better], rates[:, better]
+            steps[better], priors[better] = n_steps, prior
+    noise = _gain_from_noise(counts, samples.sizes * best_rates, samples.totals)
+    priors = np.maximum(priors, _least_prior(counts, means, samples))
+    return steps, priors, noise / np.maximum(best_gains, noise)
+
+
+def _gain_from_noise(counts: Array, expected: Array, totals: Array) -> Array:
+    squares = ((counts - expected) ** 2).sum(axis=0, dtype=float)
+    dispersion = np.maximum(squares / counts.sum(axis=0, dtype=float), 1)
+    return dispersion * (_CHANCE_GAIN + _leverage(counts, totals).sum(axis=0, dtype=float) / 2)
+
+
+def _least_prior(counts: Array, means: Array, samples: _Samples) -> Array:
+    """At a few counts a sample, neighbours merely repeat its count, and seem to predict it.
+
+    The prior must then be what a lone count needs, which the variance beyond Poisson noise tells.
+    """
+    sizes, gene_totals = samples.sizes, counts.sum(axis=0, dtype=float)
+    excess = ((counts - sizes * means) ** 2).sum(axis=0, dtype=float) - gene_totals
+    doubt = gene_totals * np.sqrt(2 / len(counts))
+    variance = (np.maximum(excess, 0) + doubt) / (sizes**2).sum(dtype=float)
+    repeated = (counts * _leverage(counts, samples.totals)).sum(axis=0, dtype=float) / gene_totals
+    # Squared, since a gene with a middling share has others beside it that place the sample too.
+    return (repeated**2 * means**2 / variance).astype(np.float32)
+
+
+def _leverage(counts: Array, totals: Array) -> Array:
+    """How far each count may have decided its own sample's neighbours, from 0 to 1."""
+    return np.minimum(_SPARE_FACTORS * counts / np.maximum(totals, 1), 1)

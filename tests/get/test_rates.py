@@ -1,0 +1,126 @@
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import as_adata, snapshot
+from scipy import sparse
+
+import psne_sc
+
+LABELS = np.where(np.arange(600) < 12, 3, np.arange(600) % 3)
+# Ten markers for each of three types and a rare one, a faint marker, a silent gene, and flat ones.
+TRUTH = np.tile(np.exp(np.random.default_rng(0).normal(0, 1, 400)), (4, 1))
+TRUTH[:, :40] = 5 * np.repeat(np.eye(4), 10, axis=1)
+TRUTH[:, 40], TRUTH[:, 41] = [0.2, 0, 0, 0], 0
+DEPTHS = np.random.default_rng(1).lognormal(0, 0.5, (600, 1))
+DEPTHS /= np.median(DEPTHS)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    counts = np.random.default_rng(2).poisson(TRUTH[LABELS] * DEPTHS)
+    adata = as_adata(sparse.csr_matrix(counts, dtype=np.float32), LABELS)
+    adata.var["highly_variable"] = (np.arange(400) < 38) | (np.arange(400) >= 300)
+    psne_sc.tl.psne(adata, mask_var="highly_variable", max_iter=20)
+    return adata
+
+
+@pytest.fixture
+def cells(fitted):
+    return fitted.copy()
+
+
+def test_markers_keep_their_level_and_do_not_bleed(cells):
+    before = snapshot(cells)
+    table = psne_sc.get.rates(cells, ["g40", "g39", "g0", "g41"])
+    assert snapshot(cells) == before
+    assert table.index.equals(cells.obs_names)
+    # The first two are not in the model.
+    for gene, label, level in [("g40", 0, 0.2), ("g39", 3, 5), ("g0", 0, 5)]:
+        assert table[gene][label == LABELS].mean() == pytest.approx(level, rel=0.25)
+        assert table[gene][label != LABELS].mean() < 0.02 * level
+        assert table[gene][label != LABELS].quantile(0.99) < 0.1 * level
+    assert not table["g41"].any()
+
+
+def test_flat_genes_stay_flat_at_any_depth(cells):
+    table = psne_sc.get.rates(cells, cells.var_names[250:350])  # Half of them are in the model.
+    assert np.mean(table.nunique() == 1) > 0.85
+    assert (table.std() / table.mean()).max() < 0.3
+    assert np.median(table.mean() / TRUTH[0, 250:350]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_wild_cell_does_not_light_up_its_neighbours(cells):
+    expected = psne_sc.get.rates(cells, ["g0", "g200"])
+    cells.X = cells.X.toarray()
+    cells.X[100, [0, 200]] = 1e5
+    change = psne_sc.get.rates(cells, ["g0", "g200"]) - expected
+    assert (change.drop("c100").abs().max() < 0.3 * expected.max()).all()
+    assert (change.abs().mean() < 0.02 * expected.max()).all()
+
+
+def test_a_few_counts_a_sample_are_not_repeated_as_rates():
+    rng = np.random.default_rng(0)
+    angles = rng.uniform(0, 2 * np.pi, (1500, 1))
+    truth = 0.05 * np.exp(2 * np.cos(angles - np.arange(16) * np.pi / 8))
+    counts = rng.poisson(truth)
+    keep = counts.any(axis=1)
+    bins = as_adata(counts[keep])
+    psne_sc.tl.psne(bins, size_factors=False, max_iter=1)
+    errors = psne_sc.get.rates(bins, bins.var_names).to_numpy() - truth[keep]
+    assert np.mean(errors**2) < 0.2 * np.mean((counts - truth)[keep] ** 2)
+
+
+def test_counts_are_found_where_they_are_held(cells, tmp_path):
+    expected = psne_sc.get.rates(cells, ["g0", "g40"], n_jobs=1)
+    cells.var["symbol"] = cells.var_names.str.upper()
+    cells.raw, cells.layers["counts"], cells.X = cells.copy(), cells.X, cells.X.log1p()
+    with pytest.raises(ValueError, match="layer='counts'"):
+        psne_sc.get.rates(cells, "g0")
+    cells.write_h5ad(tmp_path / "a.h5ad")
+    for held, options in [
+        (cells, {"layer": "counts", "n_jobs": 3}),
+        (cells[:, 100:].copy(), {"use_raw": True}),
+        (ad.read_h5ad(tmp_path / "a.h5ad", backed="r"), {"use_raw": True}),
+        (ad.experimental.read_lazy(tmp_path / "a.h5ad"), {"layer": "counts"}),
+    ]:
+        table = psne_sc.get.rates(held, ["G0", "g40"], gene_symbols="symbol", **options)
+        np.testing.assert_array_equal(table, expected)
+
+
+def test_the_maps_layer_and_mask_give_the_depth(cells):
+    expected = psne_sc.get.rates(cells, "g0")["g0"][LABELS == 0].mean()
+    counts = cells.X.toarray()
+    counts[:, 399] = 5000 * (LABELS == 0)  # An antibody.
+    cells.layers["counts"], cells.X = counts, None
+    psne_sc.tl.psne(cells, layer="counts", mask_var=np.arange(400) < 399, max_iter=1)
+    table = psne_sc.get.rates(cells, ["g0", "g399"])[LABELS == 0].mean()
+    assert table["g0"] == pytest.approx(expected, rel=0.05)
+    assert table["g399"] > 3000
+
+
+def test_the_plot_shows_the_same_values_and_says_what_they_are(cells):
+    options = {"rates": True, "sort_order": False, "show": False}
+    labels, *genes = psne_sc.pl.psne(cells, color=["label", "g0", "g200", "g41"], **options)
+    expected = psne_sc.get.rates(cells, ["g0", "g200", "g41"])
+    for ax, gene in zip(genes, expected, strict=True):
+        dots = ax.collections[0]
+        np.testing.assert_array_equal(dots.get_array(), expected[gene])
+        assert (ax.get_title(), dots.get_clim()[0]) == (gene, 0)
+        assert dots.get_clim()[1] >= expected[gene].max()
+        assert dots.colorbar.ax.get_ylabel() == "estimated rate at equal depth"
+    assert labels.get_legend() and len(cells.uns["label_colors"]) == 4
+    assert psne_sc.pl.psne(cells, color="g0", vmin=1, **options).collections[0].norm.vmin == 1
+    with pytest.raises(ValueError, match="names none"):
+        psne_sc.pl.psne(cells, color="label", **options)
+
+
+def test_mistakes_are_named(cells):
+    with pytest.raises(KeyError, match="'CD4' is not among the genes"):
+        psne_sc.get.rates(cells, ["g0", "CD4"])
+    cells.var["symbol"] = pd.Categorical(["A"] * 400)
+    with pytest.raises(ValueError, match="400 genes are named 'A'"):
+        psne_sc.get.rates(cells, "A", gene_symbols="symbol")
+    psne_sc.tl.psne(cells, flavor="counts", mask_var=None, max_iter=1)
+    with pytest.raises(ValueError, match="flavor='fitted'"):
+        psne_sc.get.rates(cells, "g0")
