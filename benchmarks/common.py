@@ -1,6 +1,8 @@
 """Data, measures and output that the benchmarks share."""
 
 import argparse
+import re
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -90,10 +92,23 @@ def mean_and_spread(values: pd.Series) -> str:
 
 
 def write_table(name: str, table: pd.DataFrame, index: bool = True) -> None:
-    """Print a table, and put it where the docs include it from."""
+    """Print a table, and write it between its markers in the README or a page of the docs."""
     text = table.to_markdown(index=index, disable_numparse=True)
     print(f"\n{name}\n{text}", flush=True)
-    (DOCS / "tables" / f"{name}.md").write_text(text + "\n")
+    start, end = f"<!-- table: {name} -->", "<!-- end -->"
+    # Never across another marker, which would swallow the prose after a forgotten end.
+    place = re.compile(
+        f"^{re.escape(start)}$(?:(?!<!-- table:).)*?^{end}$", re.DOTALL | re.MULTILINE
+    )
+    n_written = 0
+    for page in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
+        # Without the blank lines, Markdown would take the table for part of the comment.
+        content, n = place.subn(lambda _: f"{start}\n\n{text}\n\n{end}", page.read_text("utf-8"))
+        if n:
+            page.write_text(content, "utf-8")
+        n_written += n
+    if not n_written:
+        print(f"Not written: no page has the lines {start} and {end}", file=sys.stderr)
 
 
 def panels(n_rows: int, n_columns: int, size: float = 3.0) -> tuple[Figure, np.ndarray]:
