@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 from anndata import AnnData
+from matplotlib import rcParams
 
 from .. import get
 from . import _stand_in
@@ -12,6 +13,7 @@ from ._panels import Panel
 
 _WHERE_GENES_ARE = ("layer", "use_raw", "gene_symbols")
 _SETS_THE_SCALE = ("vmin", "vcenter", "norm")
+_INCHES_BETWEEN = 1.3  # Panels need more than scanpy gives them, for the colour bar's label.
 
 
 def with_rates(
@@ -26,7 +28,10 @@ def with_rates(
     values = get.rates(adata, genes, key=basis, **where)
     stand_in = _stand_in.annotations(adata, basis, options, pd.DataFrame(index=genes))
     stand_in.X = values.to_numpy(copy=True)
-    return stand_in, {name: value for name, value in options.items() if name not in where}
+    remaining = {name: value for name, value in options.items() if name not in where}
+    if remaining.get("wspace") is None:
+        remaining["wspace"] = _INCHES_BETWEEN / rcParams["figure.figsize"][0]
+    return stand_in, remaining
 
 
 def mark_as_rates(panel: Panel, options: Mapping[str, Any]) -> None:
