@@ -132,6 +132,6 @@ def _counted_genes(entry: Mapping[str, Any], genes: pd.Index) -> Array:
     """
     if entry["params"].get("mask_var") in (None, "highly_variable"):
         return np.ones(len(genes), bool)
-    mapped = storage.unpack_genes(entry)
-    is_counted = ~genes.isin(mapped.names[~mapped.used])
+    names, used = (np.asarray(entry["genes"][field]) for field in ("names", "used"))
+    is_counted = ~genes.isin(names[~used].tolist())
     return is_counted if is_counted.any() else ~is_counted
