@@ -1,5 +1,6 @@
 """One public call while it runs: its threads, its progress bar and the notice of compiling."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from ._input.arguments import flag, thread_count
 from ._report import WARNING, say, verbosity
 
 QUIET_SECONDS = 2.0  # A shorter run shows no bar.
+NOTEBOOK_STREAMS = ("ipykernel", "marimo", "pyodide_kernel")  # Not terminals, yet they redraw.
 
 
 @contextmanager
@@ -32,17 +34,26 @@ def running(what: str, n_jobs: int | None, progress: bool) -> Iterator[Workers]:
 
 
 class _Bar:
-    """One bar for all the stages of a call."""
+    """One bar for all the stages of a call. A log, which cannot redraw it, gets a line a stage."""
 
     def __init__(self) -> None:
         self.started = time.monotonic()
+        self._redraws = _can_redraw(sys.stderr)
+        self._logged: set[str] = set()
         self._bar: Any = None
         self._stage = ""
 
     def update(self, stage: str, done: int, total: int) -> None:
+        if time.monotonic() - self.started < QUIET_SECONDS:
+            return
+        if self._redraws:
+            self._draw(stage, done, total)
+        elif stage not in self._logged:
+            self._logged.add(stage)
+            say(f"p-SNE: {stage}", WARNING)
+
+    def _draw(self, stage: str, done: int, total: int) -> None:
         if self._bar is None:
-            if time.monotonic() - self.started < QUIET_SECONDS:
-                return
             self._bar = _open_bar(stage, total)
         if stage != self._stage or done < self._bar.n:
             self._stage = stage
@@ -53,6 +64,11 @@ class _Bar:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _can_redraw(stream: Any) -> bool:
+    in_notebook = type(stream).__module__.startswith(NOTEBOOK_STREAMS)
+    return in_notebook or (hasattr(stream, "isatty") and stream.isatty())
 
 
 def _open_bar(stage: str, total: int) -> Any:

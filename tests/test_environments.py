@@ -1,10 +1,12 @@
 """The same bytes everywhere, and nothing lost or left changed."""
 
+import io
 import multiprocessing
 import shutil
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr
 from hashlib import sha256
 from pathlib import Path
 
@@ -121,6 +123,42 @@ def test_under_joblib(usual):
         np.testing.assert_array_equal(points, usual)
 
 
+def progress_written_to(stream, monkeypatch):
+    monkeypatch.setattr(_running, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(_running, "find_spec", lambda name: None)
+    monkeypatch.setattr(_running._compile_notice, "_said", True)
+    with redirect_stderr(stream), _running.running("a map", 1, True) as workers:
+        for stage in ["fitting rates", "correcting batches"] * 2 + ["laying out"]:
+            workers.run([int] * 300, stage)
+    return stream.getvalue()
+
+
+def test_a_log_gets_a_line_a_stage(monkeypatch):
+    assert progress_written_to(io.StringIO(), monkeypatch) == (
+        "p-SNE: fitting rates\np-SNE: correcting batches\np-SNE: laying out\n"
+    )
+
+
+@pytest.mark.parametrize(
+    "traits",
+    [{"isatty": lambda self: True}, {"__module__": "ipykernel.iostream"}],
+    ids=["terminal", "notebook"],
+)
+def test_a_screen_gets_a_bar(traits, monkeypatch):
+    written = progress_written_to(type("Screen", (io.StringIO,), traits)(), monkeypatch)
+    assert "\rp-SNE: laying out   0%|" in written
+    assert "\n" not in written
+
+
+@pytest.fixture
+def hears_ctrl_c():
+    """A shell's background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("hears_ctrl_c")
 @pytest.mark.parametrize(
     "stage",
     ["reading counts", "fitting rates", "correcting batches", "finding neighbours", "laying out"],
