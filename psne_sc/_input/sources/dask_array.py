@@ -1,6 +1,5 @@
-"""Counts in a Dask array. Work goes to the chunks, on the workers of any active client."""
+"""Counts in a Dask array. Work goes to the chunks, wherever Dask is set to run."""
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from ..._core.arrays import Array, Result
 from ..._core.threads import Workers, blocks
 from .chunks import by_rows, canonical
 from .local import LocalCounts, SomeColumns, rows_within
+from .scheduling import active_client, compute
 
 BAND_ROWS = 30_000
 
@@ -30,7 +30,7 @@ class DaskCounts(SomeColumns):
                 _task(_map_band, pieces, self.columns, function, *(v[held] for v in per_row))
                 for held, pieces in batch
             ]
-            results += [result for band in _compute(tasks, workers, stage) for result in band]
+            results += [result for band in compute(tasks, workers, stage) for result in band]
         return results
 
     def apply(
@@ -44,10 +44,10 @@ class DaskCounts(SomeColumns):
             ]
             for batch in self._batches()
         ]
-        if _client() is not None and len(batches) == 1:
+        if active_client() is not None and len(batches) == 1:
             task = _task(_apply_to_parts, batches[0], function)
-            return _compute([task], workers, "fitting rates")[0]
-        parts = [part for batch in batches for part in _compute(batch, workers, "reading counts")]
+            return compute([task], workers, "fitting rates")[0]
+        parts = [part for batch in batches for part in compute(batch, workers, "reading counts")]
         return function(sparse.vstack(parts, format="csr"), workers)
 
     def _batches(self) -> Iterator[list[tuple[slice, list[Any]]]]:
@@ -69,35 +69,6 @@ class DaskCounts(SomeColumns):
 def _task(function: Callable[..., Any], pieces: list[Any], *arguments: Any) -> Any:
     # Bound first, so that Dask does not search the arguments for collections.
     return dask.delayed(partial(function, *arguments))(pieces)
-
-
-def _client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        return sys.modules["distributed"].get_client()
-    except ValueError:
-        return None
-
-
-def _compute(tasks: list[Any], workers: Workers, stage: str) -> list[Any]:
-    client = _client()
-    if client is None:
-        waiting = {task.key for task in tasks}
-
-        def report(key: Any, *_: Any) -> None:
-            waiting.discard(key)
-            workers.progress(stage, len(tasks) - len(waiting), len(tasks))
-
-        callbacks = [(None, None, None, report, None)]
-        return list(dask.compute(*tasks, num_workers=workers.n_jobs, callbacks=callbacks))
-    futures = client.compute(tasks)
-    try:
-        for done, _ in enumerate(sys.modules["distributed"].as_completed(futures), 1):
-            workers.progress(stage, done, len(tasks))
-        return client.gather(futures)
-    finally:
-        client.cancel(futures)
 
 
 def _cut(rows: slice, pieces: list[Any]) -> csr_matrix:

@@ -30,19 +30,24 @@ def as_matrix(matrix: Any) -> Any:
             f"Counts must be real numbers, but their type is {matrix.dtype}. If they came from a "
             "table, check that its names were read as names, not as values."
         )
+    if _is_dask(matrix) and np.isnan(matrix.shape).any():
+        # Filtering by a lazy mask leaves sizes unknown. Finding them changes the array in place.
+        return matrix.copy().compute_chunk_sizes()
     return matrix
 
 
 def as_source(matrix: Any) -> CountSource:
     """Wrap a matrix. Files are not read yet."""
     matrix = as_matrix(matrix)
-    if "dask.array" in sys.modules and isinstance(matrix, sys.modules["dask.array"].Array):
+    if _is_dask(matrix):
         from .dask_array import DaskCounts
 
-        if np.isnan(matrix.shape).any():
-            raise ValueError("The Dask array's shape is unknown. Call `.compute_chunk_sizes()`.")
         return DaskCounts(matrix)
     return LocalCounts(by_rows(matrix))
+
+
+def _is_dask(matrix: Any) -> bool:
+    return "dask.array" in sys.modules and isinstance(matrix, sys.modules["dask.array"].Array)
 
 
 def _from_frame(frame: pd.DataFrame) -> Any:

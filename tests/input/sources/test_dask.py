@@ -1,7 +1,10 @@
 import os
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import anndata as ad
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -111,3 +114,59 @@ def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):
     with Client(cluster):
         assert_same_map(lazy, cells)
     assert reads.stat().st_size >= 5
+
+
+def fit(counts):
+    return psne_sc.PSNE(max_iter=30).fit_transform(counts)
+
+
+@pytest.mark.parametrize("chunks", [(100, -1), (200, 50)])
+def test_unknown_chunk_sizes(cells, chunks):
+    counts = cells.X.toarray()
+    lazy = da.from_array(counts, chunks)
+    rows, columns = np.arange(700) // 150 != 1, np.arange(120) % 7 > 0  # Some chunks are emptied.
+    filtered = lazy[da.from_array(rows, chunks[0])][:, da.from_array(columns, chunks[1])]
+    np.testing.assert_array_equal(fit(filtered), fit(counts[rows][:, columns]))
+    assert np.isnan(filtered.shape).all()
+
+
+def test_fits_submitted_to_the_only_thread_of_a_cluster(cells):
+    def fit_lazily(counts):
+        return psne_sc.PSNE(max_iter=30).fit_transform(da.from_array(counts, (300, -1)))
+
+    counts = cells.X.toarray()
+    alone = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "host": "127.0.0.1"}
+    with Client(**alone, protocol="tcp://", dashboard_address=None) as client:
+        for future in client.map(fit_lazily, [counts] * 2, pure=False):
+            np.testing.assert_array_equal(future.result(timeout=100), fit(counts))
+
+
+def readers_of(cells):
+    """Fit, and return the threads of this process that read counts."""
+    readers = set()
+
+    def read(chunk):
+        readers.add(threading.current_thread().name)
+        return chunk
+
+    counts = cells.X.toarray()
+    lazy = da.from_array(counts, (100, -1)).map_blocks(read, meta=counts[:0, :0])
+    np.testing.assert_array_equal(fit(lazy), fit(counts))
+    return readers
+
+
+def test_a_configured_scheduler_comes_before_a_client(cells, cluster):
+    with Client(cluster):
+        with dask.config.set(scheduler="synchronous"):
+            assert readers_of(cells) == {threading.current_thread().name}
+        with ThreadPoolExecutor(1, "mine") as pool, dask.config.set(scheduler=pool):
+            assert readers_of(cells) == {"mine_0"}
+        with dask.config.set(scheduler="threads", num_workers=1):
+            assert len(readers_of(cells)) == 1
+
+
+def test_a_client_is_used_only_if_dask_would_use_it(cells, cluster):
+    with Client(cluster, set_as_default=False) as client:
+        assert readers_of(cells)
+        with dask.config.set(scheduler=client):
+            assert not readers_of(cells)
