@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, Literal
 
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
@@ -13,8 +12,9 @@ from ._core.layout.placement import place
 from ._core.pipeline import embed, fit_rates
 from ._docs import shared_parameters
 from ._input import options, select
-from ._input.arguments import AUTO, Default, Seed
+from ._input.arguments import AUTO, Seed
 from ._input.checks import all_counts, checked_counts
+from ._input.names import column_names, in_order, row_names
 from ._report import report_layout
 from ._results.reference import Reference
 from ._results.reuse import gene_set, recorded
@@ -32,7 +32,8 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     init_pos
         The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``) or an array.
     size_factors
-        Each sample's depth in the rate model: ``"totals"`` (the default), an array, or False.
+        Each sample's depth in the rate model: ``"totals"``, an array, or False. ``"auto"`` is
+        ``"totals"`` for the fitted flavor, and none for the others.
 
     Attributes
     ----------
@@ -46,6 +47,8 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The dimensions that `group_lasso` left on.
     params_
         The options as they were resolved.
+    n_features_in_, feature_names_in_
+        The number of features, and their names if `X` was a table with text for names.
     """
 
     def __init__(
@@ -66,7 +69,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         init_pos: str | ArrayLike | None = None,
         n_top_genes: int | None = None,
         n_factors: int | None = None,
-        size_factors: str | ArrayLike | bool | Default | None = AUTO,
+        size_factors: str | ArrayLike | bool | None = "auto",
         check_values: bool = True,
         random_state: Seed = 0,
         n_jobs: int | None = None,
@@ -96,10 +99,15 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, *, batches: ArrayLike | None = None) -> "PSNE":
         """Make the map of `X`, without the effects of `batches` (a label for each sample).
 
-        `y` is ignored.
+        `y` is ignored. If `X` is a pandas DataFrame, any Series or DataFrame given as `batches`,
+        `size_factors` or `init_pos` is matched with it by its index.
         """
-        selection = select.from_matrix(X, size_factors=self.size_factors, batches=batches)
-        asked = self.get_params(deep=False) | {"batch_key": batches}
+        is_auto = isinstance(self.size_factors, str) and self.size_factors == AUTO.value
+        sizes = AUTO if is_auto else self.size_factors
+        selection = select.from_matrix(X, size_factors=sizes, batches=batches)
+        start = in_order(self.init_pos, row_names(X), "init_pos")
+        asked = self.get_params(deep=False)
+        asked |= {"batch_key": batches, "init_pos": start, "size_factors": sizes}
         resolved = options.resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
             counts = checked_counts(selection, resolved, workers)
@@ -110,7 +118,11 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         report_layout(layout, resolved.layout)
         params = recorded(resolved, selection, counts, fitted)
         self._reference = Reference(gene_set(selection, counts), rates, params.get("epsilon"))
-        self._has_names = isinstance(X, pd.DataFrame)
+        self._has_names = column_names(X) is not None
+        if all(isinstance(name, str) for name in selection.gene_names):
+            self.feature_names_in_ = selection.gene_names.to_numpy(object, copy=True)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self._n_features_out = resolved.layout.n_components
         self.n_features_in_ = len(selection.gene_names)
         self.embedding_ = layout.coordinates
@@ -127,7 +139,8 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any, *, size_factors: ArrayLike | None = None) -> Array:
         """Place new samples on the map, as :func:`psne_sc.tl.ingest` does.
 
-        Features are matched by name if both matrices are DataFrames, and else by position.
+        Features are matched by name if both matrices are tables, such as pandas or polars
+        DataFrames, and else by position.
         `size_factors` are needed if, and only if, the map was made with an array of them.
         """
         check_is_fitted(self, "embedding_")
@@ -139,7 +152,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             )
         sizes = sizing if size_factors is None else size_factors
         selection = select.from_matrix(X, size_factors=sizes, least_samples=1)
-        if not (self._has_names and isinstance(X, pd.DataFrame)):
+        if not self._has_names or column_names(X) is None:
             if len(selection.gene_names) != self.n_features_in_:
                 raise ValueError(
                     f"X has {len(selection.gene_names)} features, but PSNE is expecting "
@@ -147,8 +160,8 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 )
             selection = replace(selection, gene_names=self._reference.genes.names)
         with running("places on the p-SNE map", self.n_jobs, self.progress) as workers:
-            indices, affinities = self._reference.neighbors(selection, self.check_values, workers)
-            return place(indices, affinities, self.embedding_, workers)
+            found = self._reference.neighbors(selection, self.check_values, workers)
+            return place(found.indices, found.affinities, self.embedding_, workers)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

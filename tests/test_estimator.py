@@ -1,14 +1,53 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import clustered, embed, purity
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 from psne_sc import PSNE
+
+_PLACED = "`transform` places samples among their neighbours, near but not on their fitted places."
+_WORDED = "The input is refused with a ValueError, in other words than scikit-learn's."
+EXCEPTIONS = {
+    "check_transformer_general": _PLACED,
+    "check_transformer_data_not_an_array": _PLACED,
+    "check_complex_data": _WORDED,
+    "check_dtype_object": _WORDED,
+    "check_fit2d_predict1d": _WORDED,
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # The checks' data are not counts.
+def test_scikit_learns_estimator_checks():
+    model = PSNE(max_iter=2, n_jobs=1, progress=False)
+    results = check_estimator(model, expected_failed_checks=EXCEPTIONS, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) >= 35
+
+
+@pytest.mark.parametrize("fitted_on", ["pandas", "polars"])
+def test_any_table_is_read_by_its_columns_names(adata, fitted_on):
+    polars = pytest.importorskip("polars")
+    frame = adata.to_df()
+    table = polars.DataFrame({name: frame[name].to_numpy() for name in frame})
+    model = PSNE(max_iter=5).fit(frame if fitted_on == "pandas" else table)
+    assert model.feature_names_in_.tolist() == table.columns
+    expected = model.transform(adata.X)
+    np.testing.assert_array_equal(model.transform(table.select(table.columns[::-1])), expected)
+    np.testing.assert_array_equal(model.transform(frame.iloc[:, ::-1]), expected)
+    assert not hasattr(model.fit(adata.X), "feature_names_in_")
+
+
+def test_numbered_columns_of_another_table_are_refused(adata):
+    counts = adata.X.toarray()
+    model = PSNE(max_iter=1).fit(pd.DataFrame(counts))
+    with pytest.raises(ValueError, match="numbered, not named"):
+        model.transform(pd.DataFrame(counts[:, 10:]))
 
 
 def test_scikit_learns_conventions(adata):

@@ -13,6 +13,7 @@ from .._core.pipeline import Counts
 from .._core.rates.survey import LARGEST_COUNT, Survey, is_invalid, survey
 from .._core.threads import Workers
 from .._report import warn
+from . import pitfalls
 from .arguments import flag
 from .options import Resolved
 from .sources import as_source
@@ -35,6 +36,8 @@ class Selection:
     batches: Array | None = None
     # Where else counts may be, by the argument that would choose them.
     alternatives: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()  # Warnings about the choice, for whoever makes a result of it.
+    empty_key: str | None = None  # The column of `obs` that will mark the empty samples.
 
     @property
     def used(self) -> Array:
@@ -44,13 +47,17 @@ class Selection:
 def require_samples(n_samples: int, n_genes: int, least: int = 2) -> None:
     """Refuse a matrix that is too small for any result."""
     if n_samples < least or n_genes < 1:
+        shape = n_samples, n_genes
+        # In the words that scikit-learn's checks look for.
+        found, limit = (f"{n_samples} sample(s)", least) if n_genes else ("0 feature(s)", 1)
         raise ValueError(
             f"p-SNE needs at least {least} sample{'s' * (least > 1)} (cells) and 1 feature (gene), "
-            f"but got {n_samples} x {n_genes}. Check your filters, and that samples are rows."
+            f"but got {found} (shape={shape}) while a minimum of {limit} is required. "
+            "Check your filters, and that samples are rows."
         )
 
 
-def checked_values(selection: Selection, check_values: bool, workers: Workers) -> Counts:
+def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> Counts:
     """Return the counts if their values can be counts."""
     check_values = flag("check_values", check_values)
     whole = as_source(selection.matrix)
@@ -60,23 +67,38 @@ def checked_values(selection: Selection, check_values: bool, workers: Workers) -
         raise ValueError(_describe_invalid(selection, source, found, workers))
     if check_values:
         _refuse_transformed(selection, whole, found, workers)
-    if n_empty := int((found.totals == 0).sum()):
-        if n_empty == len(found.totals) and n_empty > 1:
-            raise ValueError(
-                f"{selection.label} holds only zeros in the genes used. "
-                "Check `layer` and `mask_var`."
-            )
-        warn(
-            f"{n_empty} of {len(found.totals)} samples have no counts in the genes used (they are "
-            "empty). They keep their rows, and are placed together; consider filtering them."
+    if len(found.totals) > 1 and not found.totals.any():
+        raise ValueError(
+            f"{selection.label} holds only zeros in the genes used. Check `layer` and `mask_var`."
         )
     sizes = found.totals if selection.sizes is None else selection.sizes
     return Counts(source, found, sizes, selection.batches)
 
 
+def warn_of_empty(selection: Selection, counts: Counts) -> None:
+    """Warn of samples without counts."""
+    if n_empty := int((counts.survey.totals == 0).sum()):
+        marked = f" `obs[{selection.empty_key!r}]` marks them." if selection.empty_key else ""
+        warn(
+            f"{n_empty} of {len(counts.sizes)} samples have no counts in the genes used (they are "
+            "empty). They keep their rows, but their places mean nothing; consider filtering "
+            f"them.{marked}"
+        )
+
+
+def checked_values(selection: Selection, check_values: bool, workers: Workers) -> Counts:
+    """Return the counts if their values can be counts, having warned of empty samples."""
+    counts = valid_counts(selection, check_values, workers)
+    warn_of_empty(selection, counts)
+    return counts
+
+
 def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -> Counts:
     """Return the counts if their values can be counts, having warned of what limits their map."""
-    counts = checked_values(selection, resolved.values["check_values"], workers)
+    counts = valid_counts(selection, resolved.values["check_values"], workers)
+    for doubt in filter(None, (*selection.doubts, pitfalls.unfiltered(counts.survey.totals))):
+        warn(doubt)
+    warn_of_empty(selection, counts)
     n_samples, n_expressed = len(counts.sizes), np.count_nonzero(counts.survey.gene_totals)
     if np.all(counts.survey.hashes == counts.survey.hashes[0]):
         warn("All samples have equal counts, so any pattern in the result means nothing.")
@@ -141,7 +163,8 @@ def _describe_invalid(
     if np.isnan(value):
         kind, cure = "NaN", "Fill or drop the missing values."
     elif value < 0 and np.isfinite(value):
-        kind, cure = f"a negative value ({value:g})", "Scaled or centred values cannot be used."
+        kind = f"a negative value ({value:g})"
+        cure = "Negative values in data come from scaling or centring, and cannot be used."
     else:
         kind, cure = f"an infinite or huge value ({value:g})", f"The limit is {LARGEST_COUNT:.0e}."
     sample, gene = str(selection.sample_names[rows[0]]), str(selection.gene_names[column])

@@ -47,8 +47,9 @@ OPTIONS = {
         "Read the counts from ``adata.raw``.", lambda name, value: flag(name, value or False)
     ),
     "mask_var": Option(
-        """The genes to use: the name of a boolean column of ``var``, a boolean array, or None for
-        all. Left out, it is ``var["highly_variable"]`` if that exists."""
+        """The genes to use: the name of a boolean column of ``var``, a boolean array, a Series by
+        gene name, or None for all. Left out, it is ``var["highly_variable"]`` if that exists, with
+        a warning."""
     ),
     "flavor": Option(
         """What is compared, and how. ``"fitted"``: rates from a low-rank Poisson model.
@@ -109,7 +110,7 @@ OPTIONS = {
     ),
     "init_pos": Option(
         """The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``), a key of
-        ``obsm`` or an array. Only ``"paper"`` keeps its scale.""",
+        ``obsm``, an array, or a DataFrame by sample name. Only ``"paper"`` keeps its scale.""",
         defaults=_each("pca", "random"),
     ),
     "n_top_genes": Option(

@@ -9,6 +9,15 @@ from .._core.arrays import Array
 from .._report import warn
 
 LEAST_SHARE = 0.2
+# Genes' totals correlate by 0.6 or more between data sets, and by about 0 if they are mismatched.
+_UNRELATED, _ALIKE = 0.2, 0.5
+# With fewer genes or counts, or with more even totals, a low correlation could be chance.
+_GENES_TO_TELL, _COUNTS_TO_TELL, _LOG_SPREAD_TO_TELL = 100, 1000, 0.5
+_FEWEST_LAST_GENES = 30
+_STORED_NAMES = (
+    "A map keeps the names that its genes had when it was made, so after renaming the "
+    "reference's genes, make the map again."
+)
 
 
 @dataclass(frozen=True)
@@ -30,25 +39,82 @@ def match_genes(reference: GeneSet, names: pd.Index) -> Array:
     if len(unclear):
         raise ValueError(
             f"Genes are matched by name, but {unclear[0]!r} is repeated. Give both data sets the "
-            "same unique names, such as gene IDs, or the same genes in the same order."
+            "same unique names, such as gene IDs, or the same genes in the same order. "
+            + _STORED_NAMES
         )
     first = np.flatnonzero(~names.duplicated())
     places = names[first].get_indexer(wanted)
     return np.where(places >= 0, first[places], -1)
 
 
-def require_overlap(is_found: Array, is_needed: Array) -> None:
-    """Warn of the reference's genes that are missing, and refuse if too few are left."""
+def require_overlap(reference: GeneSet, names: pd.Index, is_found: Array, is_needed: Array) -> None:
+    """Refuse if too few of the reference's genes are among `names`."""
     n_found, n_needed = int((is_found & is_needed).sum()), int(is_needed.sum())
     if n_found < max(LEAST_SHARE * n_needed, min(2, n_needed)):
+        lacking = reference.names[reference.used][is_needed & ~is_found]
         raise ValueError(
             f"Too few genes are shared: {n_found} of the {n_needed} that the map rests on, and "
-            f"{LEAST_SHARE:.0%} are needed. Check that both data sets name their genes the same "
-            "way, or make the map from the shared genes."
+            f"{LEAST_SHARE:.0%} are needed. The map has stored names like {examples(lacking)}, and "
+            f"the new samples have {examples(names)}. Rename the new samples' genes to match, or "
+            f"make the map from the shared genes. {_STORED_NAMES}"
         )
+
+
+def warn_of_missing(is_found: Array, is_needed: Array) -> None:
+    """Warn of the reference's genes that the new samples lack."""
     if not is_found.all():
         warn(
             f"{int((~is_found).sum())} of the reference's {len(is_found)} genes are missing, among "
-            f"them {n_needed - n_found} of the {n_needed} that the map rests on. They count as "
-            "unobserved, not as zeros."
+            f"them {(is_needed & ~is_found).sum()} of the {is_needed.sum()} that the map rests on. "
+            "They count as unobserved, not as zeros."
         )
+
+
+def require_same_genes(reference: GeneSet, names: pd.Index, is_found: Array, totals: Array) -> None:
+    """Check by their `totals` in the new samples that the genes found are the reference's.
+
+    Numbers in place of names match whatever the genes are.
+    """
+    known, new = np.log1p(reference.totals[is_found]), np.log1p(totals)
+    can_tell = (
+        len(new) >= _GENES_TO_TELL
+        and totals.sum() >= _COUNTS_TO_TELL
+        and known.std() >= _LOG_SPREAD_TO_TELL
+    )
+    are_unrelated = can_tell and _correlation(known, new) < _UNRELATED
+    if _are_numbers(names) and _are_numbers(reference.names) and not names.equals(reference.names):
+        # Two lists that were each numbered from the start drift apart, so their ends tell most.
+        last = slice(-max(len(new) // 10, _FEWEST_LAST_GENES), None)
+        may_be_renumbered = _are_consecutive(names) and _are_consecutive(reference.names)
+        if are_unrelated or (may_be_renumbered and _correlation(known[last], new[last]) < _ALIKE):
+            raise ValueError(
+                f"The genes are numbered, not named ({examples(names)}): {len(reference.names):,} "
+                f"in the reference and {len(names):,} in the new samples. Their counts do not "
+                "show that equal numbers are the same gene. Give both data sets gene names; a "
+                f"conversion from Seurat leaves those of `.raw` in `raw.var['_index']`. "
+                + _STORED_NAMES
+            )
+    elif are_unrelated:
+        warn(
+            "The genes that are abundant in the new samples are not those that are in the "
+            "reference, so the places may mean nothing. Check that both hold the same kind of "
+            "counts and, if the genes are numbered or have no names, that their order is the same."
+        )
+
+
+def examples(names: pd.Index) -> str:
+    """Return the first few names, for a message."""
+    return ", ".join(map(repr, names[:3].tolist()))
+
+
+def _are_numbers(names: pd.Index) -> bool:
+    return all(str(name).isdecimal() for name in names)
+
+
+def _are_consecutive(numbers: pd.Index) -> bool:
+    values = [int(number) for number in numbers]
+    return values[0] in (0, 1) and values == list(range(values[0], values[0] + len(values)))
+
+
+def _correlation(first: Array, second: Array) -> float:
+    return float(np.corrcoef(first, second)[0, 1]) if np.ptp(first) and np.ptp(second) else 0.0

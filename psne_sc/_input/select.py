@@ -1,6 +1,6 @@
 """Find the counts, the genes and the per-sample columns that the arguments point to."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from . import arguments
+from . import arguments, pitfalls
 from .arguments import AUTO, Default
 from .checks import Selection, require_samples
+from .names import column_names, in_order, row_names
 from .sources import as_matrix
 
 
@@ -63,36 +64,49 @@ def from_anndata(
     if isinstance(size_factors, str) and size_factors != "totals":
         size_factors = obs_column(adata, "size_factors", size_factors)
     batches = None if batch_key is None else obs_column(adata, "batch_key", batch_key)
+    batch_label = f"`{name}.obs[{batch_key!r}]`"
+    codes = _batch_codes(batches, batch_label, adata.n_obs)
+    mask = _mask(mask_var, var, matrix.shape[1])
+    doubts = (
+        *_mixed_types(adata, bool(use_raw), mask),
+        pitfalls.unasked_mask(mask) if mask_var is AUTO and mask is not None else None,
+        None if codes is None else pitfalls.not_batches(pd.Series(batches), codes, batch_label),
+    )
     return Selection(
         matrix,
         label,
         adata.obs_names,
         pd.Index(var.index),
-        _mask(mask_var, var, matrix.shape[1]),
+        mask,
         _sizes(size_factors, adata.n_obs),
-        _batch_codes(batches, f"`adata.obs[{batch_key!r}]`", adata.n_obs),
+        codes,
         places,
+        tuple(filter(None, doubts)),
     )
 
 
 def from_matrix(
     matrix: Any, *, size_factors: Any, batches: Any = None, least_samples: int = 2
 ) -> Selection:
-    """Select a whole array, sparse matrix or DataFrame."""
+    """Select a whole array, sparse matrix or table. Series are matched with it by name."""
     if isinstance(matrix, AnnData):
         raise TypeError("`PSNE` takes a matrix. For an AnnData, call `psne_sc.tl.psne(adata)`.")
     values = as_matrix(matrix)
     n_samples, n_genes = values.shape
     require_samples(n_samples, n_genes, least_samples)
-    is_frame = isinstance(matrix, pd.DataFrame)
+    samples, genes = row_names(matrix), column_names(matrix)
+    batches = in_order(batches, samples, "batches")
+    codes = _batch_codes(batches, "`batches`", n_samples)
+    doubt = None if codes is None else pitfalls.not_batches(pd.Series(batches), codes, "`batches`")
     return Selection(
         values,
         "`X`",
-        matrix.index if is_frame else pd.RangeIndex(n_samples),
-        matrix.columns if is_frame else pd.RangeIndex(n_genes),
+        pd.RangeIndex(n_samples) if samples is None else samples,
+        pd.RangeIndex(n_genes) if genes is None else genes,
         None,
-        _sizes(size_factors, n_samples),
-        _batch_codes(batches, "`batches`", n_samples),
+        _sizes(in_order(size_factors, samples, "size_factors"), n_samples),
+        codes,
+        doubts=(doubt,) if doubt else (),
     )
 
 
@@ -105,7 +119,10 @@ def coordinates(adata: AnnData, key: str) -> Array:
     """Return an entry of `obsm` as a finite matrix."""
     values = np.asarray(adata.obsm[key])
     if values.ndim != 2 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        raise ValueError(f"`obsm[{key!r}]` must be a dense matrix of finite numbers.")
+        raise ValueError(
+            f"`obsm[{key!r}]` must be a dense matrix of finite numbers. If it was padded when "
+            "objects were joined, compute it again, or keep only the cells that have it."
+        )
     return values
 
 
@@ -120,6 +137,17 @@ def _x_or_none(adata: AnnData) -> Any:
         return None
 
 
+def _mixed_types(adata: AnnData, use_raw: bool, mask: Array | None) -> Iterator[str | None]:
+    var, table = (adata.raw.var, "adata.raw.var") if use_raw else (adata.var, "adata.var")
+    for name in (columns := pitfalls.type_columns(var)):
+        yield pitfalls.mixed_types(_column(var, name), mask, f"{table}[{name!r}] == {{}}")
+    if use_raw and not columns and adata.var_names.is_unique:  # Conversions leave `raw.var` bare.
+        for name in pitfalls.type_columns(adata.var):
+            types = _column(adata.var, name).reindex(pd.Index(var.index))
+            recipe = f"~adata.raw.var_names.isin(adata.var_names[adata.var[{name!r}] != {{}}])"
+            yield pitfalls.mixed_types(types, mask, recipe)
+
+
 def _mask(mask_var: Any, var: Any, n_genes: int) -> Array | None:
     if mask_var is AUTO:
         mask_var = "highly_variable" if "highly_variable" in var.columns else None
@@ -127,6 +155,8 @@ def _mask(mask_var: Any, var: Any, n_genes: int) -> Array | None:
         return None
     if isinstance(mask_var, str):
         mask_var = _column(var, arguments.key("mask_var", mask_var, var.columns, "`var`"))
+    else:
+        mask_var = in_order(mask_var, pd.Index(var.index), "mask_var")
     mask = np.asarray(mask_var)
     if mask.dtype == object and pd.api.types.infer_dtype(mask.ravel(), skipna=False) == "boolean":
         mask = mask.astype(bool)

@@ -8,10 +8,13 @@ from .._core.arrays import Array
 _LARGEST_LOG = 40
 _LOG_BASES = (np.e, 2.0, 10.0)
 _MOST_ROWS = 0.8
+_FEWEST_VALUES = 6  # Fewer fit one of the patterns by chance, as one short row can.
 
 
 def guess_transform(rows: csr_matrix) -> str | None:
     """Return "log-transformed", "depth-normalised" or None, for rows that hold fractions."""
+    if rows.nnz < _FEWEST_VALUES:
+        return None
     values = _by_row(rows)
     if _have_equal_totals(values):
         return "depth-normalised"

@@ -11,8 +11,23 @@ from .._core.layout.placement import reference_neighbors
 from .._core.pipeline import Counts, FittedRates
 from .._core.rates.model import project
 from .._core.threads import Workers
-from .._input.checks import Selection, all_counts, checked_values
-from .._input.matching import GeneSet, match_genes, require_overlap
+from .._input.checks import Selection, all_counts, valid_counts, warn_of_empty
+from .._input.matching import (
+    GeneSet,
+    match_genes,
+    require_overlap,
+    require_same_genes,
+    warn_of_missing,
+)
+
+
+@dataclass(frozen=True)
+class Matches:
+    """Each new sample's nearest reference samples, and its affinities to them."""
+
+    indices: Array
+    affinities: Array
+    is_empty: Array  # Whether it has no counts in the reference's genes.
 
 
 @dataclass(frozen=True)
@@ -23,19 +38,10 @@ class Reference:
     rates: FittedRates | csr_matrix
     epsilon: float | None = None  # Where the rates are the counts themselves.
 
-    def neighbors(
-        self, selection: Selection, check_values: bool, workers: Workers
-    ) -> tuple[Array, Array]:
-        """Return each new sample's nearest reference samples, and its affinities to them."""
-        places = match_genes(self.genes, selection.gene_names)
-        is_found, is_needed = places >= 0, self.genes.totals > 0
-        if isinstance(self.rates, FittedRates):
-            is_needed = np.isin(np.arange(len(places)), self.rates.model.genes)
-        require_overlap(is_found, is_needed)
-        mask = np.isin(np.arange(len(selection.gene_names)), places)
-        counts = checked_values(replace(selection, mask=mask), check_values, workers)
-        columns = np.where(is_found, np.cumsum(mask)[places] - 1, -1)
-
+    def neighbors(self, selection: Selection, check_values: bool, workers: Workers) -> Matches:
+        """Find the new samples' neighbours in the reference."""
+        counts, columns = self._shared_counts(selection, check_values, workers)
+        is_found = columns >= 0
         divergence: Divergence
         if isinstance(self.rates, FittedRates):
             by_totals = selection.sizes is None
@@ -44,7 +50,26 @@ class Reference:
             assert self.epsilon is not None
             queries = all_counts(counts, workers)[:, columns[is_found]]
             divergence = CountDivergence(queries, self.rates[:, is_found], self.epsilon)
-        return reference_neighbors(divergence, workers)
+        return Matches(*reference_neighbors(divergence, workers), counts.survey.totals == 0)
+
+    def _shared_counts(
+        self, selection: Selection, check_values: bool, workers: Workers
+    ) -> tuple[Counts, Array]:
+        """Return the new samples' counts, and the column of each reference gene in them, or -1."""
+        names = selection.gene_names
+        places = match_genes(self.genes, names)
+        is_found, is_needed = places >= 0, self.genes.totals > 0
+        if isinstance(self.rates, FittedRates):
+            is_needed = np.isin(np.arange(len(places)), self.rates.model.genes)
+        require_overlap(self.genes, names, is_found, is_needed)
+        mask = np.isin(np.arange(len(names)), places)
+        counts = valid_counts(replace(selection, mask=mask), check_values, workers)
+        columns = np.where(is_found, np.cumsum(mask)[places] - 1, -1)
+        totals = counts.survey.gene_totals[columns[is_found]]
+        require_same_genes(self.genes, names, is_found, totals)
+        warn_of_missing(is_found, is_needed)
+        warn_of_empty(selection, counts)
+        return counts, columns
 
     def _between_rates(
         self, rates: FittedRates, counts: Counts, columns: Array, by_totals: bool, workers: Workers

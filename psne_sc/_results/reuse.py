@@ -29,7 +29,8 @@ class Fit:
 
     def stored(self, key: str) -> tuple[dict[str, Any], storage.Changes]:
         """Return this fit's part of the entry under `key`, and its changes to `obsm`."""
-        model, changes = storage.pack_rates(key, self.rates)
+        model, arrays = storage.pack_rates(key, self.rates)
+        changes: storage.Changes = {("obsm", name): values for name, values in arrays.items()}
         return {"rates": model | {"fingerprint": self.fingerprint}}, changes
 
 
@@ -46,7 +47,7 @@ def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: 
         return digest.hexdigest()
 
     for key, entry in adata.uns.items():
-        if storage.is_ours(entry) and entry["format_version"] <= storage.FORMAT_VERSION:
+        if storage.is_readable(entry):
             rates = storage.unpack_rates(adata, key)
             if rates and fingerprint(rates) == entry["rates"]["fingerprint"]:
                 say(f"    reusing the rates fitted for {key!r}")

@@ -40,6 +40,9 @@ def neighbors(
     maps run on it. This function and :func:`psne_sc.tl.psne` share one fit while the counts and
     the rate options are the same.
 
+    ``scanpy.tl.ingest`` cannot bring new cells into this fit, and stops with
+    ``KeyError: 'metric'``. Use :func:`psne_sc.tl.ingest`.
+
     Parameters
     ----------
     adata
@@ -64,7 +67,7 @@ def neighbors(
     asked = dict(locals())
     storage.require_writable(adata, copy)
     key = "neighbors" if key_added is None else arguments.new_key(key_added)
-    storage.require_free(adata, key, "distances_key")
+    storage.require_free(adata, key, "graph")
     prefix = "" if key_added is None else f"{key}_"
     selection = select.from_anndata(adata, asked)
     size = 15 if n_neighbors is None else arguments.integer("n_neighbors", n_neighbors, 2)
@@ -85,9 +88,10 @@ def neighbors(
         distances = np.sqrt(np.maximum(found.divergences[rows], 1e-12))
         connectivities = fuzzy_connectivities(indices, distances, workers)
 
-    # With `use_rep`, scanpy's tools make no PCA of the counts. `metric` applies to the factors.
-    params = {"n_neighbors": size, "method": "umap", "metric": "euclidean"}
-    params["use_rep"] = storage.factor_keys(key)[0]
+    # With `use_rep`, scanpy's tools make no PCA of the counts. There is no `metric`, which only
+    # `sc.tl.ingest` insists on: it would compare these factors with another fit's, or with counts.
+    params = {"n_neighbors": size, "method": "umap"}
+    params["use_rep"] = storage.per_sample_keys(key)["factors"]
     params |= recorded(resolved, selection, counts, fit.rates)
     contents, changes = fit.stored(key)
     changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
@@ -96,6 +100,7 @@ def neighbors(
         params,
         distances_key=f"{prefix}distances",
         connectivities_key=f"{prefix}connectivities",
+        row_marks=storage.pack_marks(fit.rates),
         **contents,
     )
     return storage.write(adata, storage.replacing(adata, key) | changes, copy)

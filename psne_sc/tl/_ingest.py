@@ -10,8 +10,8 @@ from .._core.layout.placement import place, vote
 from .._core.threads import Workers
 from .._docs import shared_parameters
 from .._input import select
-from .._input.checks import all_counts, checked_values
-from .._input.matching import match_genes
+from .._input.checks import all_counts, valid_counts
+from .._input.matching import examples, match_genes
 from .._results import storage
 from .._results.reference import Reference
 from .._running import running
@@ -43,8 +43,8 @@ def ingest(
         The new cells, as raw counts. If the map was made with size factors from a column of
         ``obs``, they need the same column.
     adata_ref
-        An object on which :func:`psne_sc.tl.psne` was run. Its counts are read again only if the
-        flavor was not ``"fitted"``.
+        An object on which :func:`psne_sc.tl.psne` was run, or some of its cells. Its counts are
+        read again only if the flavor was not ``"fitted"``.
     obs
         The columns of ``adata_ref.obs`` to carry over.
     key
@@ -59,53 +59,72 @@ def ingest(
     ``obs["label"]``, ``obs["label_confidence"]``
         For each of `obs`, the label with the most affinity among the cell's nearest reference
         cells, and its share of the affinity, from 0 to 1.
+    ``obs["psne_empty"]``
+        True for the cells without counts, whose places and labels mean nothing. Only if there are
+        any.
     """
     storage.require_writable(adata, copy)
     key = storage.find_map(adata_ref, key, "adata_ref")
-    storage.require_free(adata, key, "basis")
-    entry = storage.read_entry(adata_ref, key)
-    if "genes" not in entry:
-        raise ValueError("`adata_ref` was itself placed by `ingest`. Pass the original reference.")
+    storage.require_free(adata, key, "map")
+    entry = storage.read_entry(adata_ref, key, "adata_ref")
+    if storage.is_placed(entry):
+        raise ValueError(
+            "`adata_ref` was itself placed by `ingest`, or joined with cells that were. Pass the "
+            "original reference, or run `psne_sc.tl.psne(adata_ref)` on these cells."
+        )
     if adata is adata_ref and not copy:
         raise ValueError("`adata` is the reference, which must not change. Pass `copy=True`.")
     names = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
-    labels = {n: pd.Categorical(select.obs_column(adata_ref, "obs", n, "adata_ref")) for n in names}
-    reference_map = select.coordinates(adata_ref, entry["basis"])
+    labels = {name: _labels(adata_ref, name) for name in names}
     size_factors = entry["params"].get("size_factors", False)
     sizing = size_factors if isinstance(size_factors, str) else False
     asked = {"layer": layer, "use_raw": use_raw, "size_factors": sizing}
     selection = select.from_anndata(adata, asked, least_samples=1)
+    selection = replace(selection, empty_key=storage.empty_key(key))
 
     with running("places on the p-SNE map", n_jobs, progress) as workers:
         reference = _reference(adata_ref, key, entry, workers)
-        indices, affinities = reference.neighbors(selection, check_values, workers)
-        places = place(indices, affinities, reference_map, workers)
+        reference_map = storage.read_coordinates(adata_ref, key, "adata_ref")
+        found = reference.neighbors(selection, check_values, workers)
+        places = place(found.indices, found.affinities, reference_map, workers)
 
-    changes = storage.replacing(adata, key)
-    changes["obsm", entry["basis"]] = places
-    changes["uns", key] = storage.new_entry(dict(entry["params"]), basis=entry["basis"])
+    basis = entry["basis"]
+    # Later calls look for these cells' counts by the entry.
+    read = {"layer": layer, "use_raw": bool(use_raw), "check_values": bool(check_values)}
+    changes = storage.replacing(adata, key, basis) | storage.marking_empty(key, found.is_empty)
+    changes["obsm", basis] = places
+    changes["uns", key] = storage.new_entry({**entry["params"], **read}, basis=basis)
     for name, known in labels.items():
-        codes, confidence = vote(indices, affinities, known.codes)
+        codes, confidence = vote(found.indices, found.affinities, known.codes)
         changes["obs", name] = pd.Categorical.from_codes(codes, dtype=known.dtype)
         changes["obs", f"{name}_confidence"] = confidence
-        if f"{name}_colors" in adata_ref.uns:  # So that both plots give a label one colour.
-            changes["uns", f"{name}_colors"] = np.array(adata_ref.uns[f"{name}_colors"])
+        # With the same categories, and the same palette or none, a label has one colour in both.
+        colours = adata_ref.uns.get(f"{name}_colors")
+        changes["uns", f"{name}_colors"] = None if colours is None else np.array(colours)
     return storage.write(adata, changes, copy)
 
 
+def _labels(adata: AnnData, name: str) -> pd.Categorical:
+    """Return a column with the categories that scanpy gives it in a plot: c2 before c10."""
+    table = select.obs_column(adata, "obs", name, "adata_ref").to_frame().copy()
+    adata.strings_to_categoricals(table)
+    return pd.Categorical(table[name])
+
+
 def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Workers) -> Reference:
-    genes, params = storage.unpack_genes(entry), entry["params"]
-    again = "Run `psne_sc.tl.psne(adata_ref)` again."
+    genes, params = storage.read_genes(adata, key, "adata_ref"), entry["params"]
     if params["flavor"] == "fitted":
-        rates = storage.unpack_rates(adata, key)
-        if rates is None:
-            raise ValueError(f"`adata_ref.obsm[{storage.factor_keys(key)[0]!r}]` is gone. {again}")
-        return Reference(genes, rates)
+        return Reference(genes, storage.read_rates(adata, key, "adata_ref"))
     asked = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
     selection = select.from_anndata(adata, asked, name="adata_ref")
     places = match_genes(genes, selection.gene_names)
-    if not np.array_equal(places, np.flatnonzero(genes.used)):
-        raise ValueError(f"The genes of `adata_ref` have changed since its map was made. {again}")
+    if (places < 0).any():
+        raise ValueError(
+            f"The genes of `adata_ref` have changed since its map was made: it lacks stored names "
+            f"like {examples(genes.names[genes.used][places < 0])}. "
+            "Run `psne_sc.tl.psne(adata_ref)` again."
+        )
     mask = np.isin(np.arange(len(selection.gene_names)), places)
-    counts = checked_values(replace(selection, mask=mask), params["check_values"], workers)
-    return Reference(genes, all_counts(counts, workers), float(params["epsilon"]))
+    counts = valid_counts(replace(selection, mask=mask), params["check_values"], workers)
+    in_stored_order = all_counts(counts, workers)[:, np.cumsum(mask)[places] - 1].sorted_indices()
+    return Reference(genes, in_stored_order, float(params["epsilon"]))

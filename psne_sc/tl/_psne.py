@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Any, Literal
 
 from anndata import AnnData
@@ -8,6 +9,7 @@ from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import all_counts, checked_counts
+from .._input.names import in_order
 from .._report import HINT, report_layout, say
 from .._results import storage
 from .._results.reuse import fit_or_reuse, gene_set, recorded
@@ -68,6 +70,8 @@ def psne(
         ``active_dimensions``, the rate model and a ``format_version``.
     ``obsm["psne_factors"]``
         Each cell's factors in the rate model, for ``flavor="fitted"``.
+    ``obs["psne_empty"]``
+        True for the cells without counts, whose places mean nothing. Only if there are any.
 
     Examples
     --------
@@ -78,8 +82,8 @@ def psne(
     asked = dict(locals())
     storage.require_writable(adata, copy)
     key, basis = storage.map_keys(key_added)
-    storage.require_free(adata, key, "basis")
-    selection = select.from_anndata(adata, asked)
+    storage.require_free(adata, key, "map")
+    selection = replace(select.from_anndata(adata, asked), empty_key=storage.empty_key(key))
     start = _start(adata, init_pos, n_components)
     resolved = options.resolve_map(asked | {"init_pos": start}, adata.n_obs)
 
@@ -101,17 +105,19 @@ def psne(
         final_phase_start=layout.final_phase_start,
         active_dimensions=layout.active_dimensions,
         genes=storage.pack_genes(gene_set(selection, counts)),
+        row_marks=storage.pack_marks(fit.rates if fit else None, layout.coordinates),
         **contents,
     )
+    changes |= storage.marking_empty(key, counts.survey.totals == 0)
     report_layout(layout, resolved.layout)
     say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
-    return storage.write(adata, storage.replacing(adata, key) | changes, copy)
+    return storage.write(adata, storage.replacing(adata, key, basis) | changes, copy)
 
 
 def _start(adata: AnnData, init_pos: Any, n_components: Any) -> Any:
     """Look a key of `obsm` up. A wider entry, such as a PCA, gives its first columns."""
     if not isinstance(init_pos, str) or init_pos in options.STARTS:
-        return init_pos
+        return in_order(init_pos, adata.obs_names, "init_pos")
     choices = [*options.STARTS, *adata.obsm]
     key = arguments.key("init_pos", init_pos, choices, "the named starts or `adata.obsm`")
     return select.coordinates(adata, key)[:, : arguments.integer("n_components", n_components, 1)]

@@ -11,7 +11,7 @@ from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts, require_samples
-from .._results import storage
+from .._results import origin, storage
 from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
 
@@ -43,7 +43,9 @@ def score(
     find the doubtful parts of one map, not to rank methods.
 
     With none of the options from `layer` to `batch_key`, the rates are those stored with this map,
-    or else with the default p-SNE map or Poisson graph. Failing that, they are fitted.
+    or else with the default p-SNE map or Poisson graph. Failing that, or if they are not those of
+    these cells, as after joining objects, they are fitted with the map's options. A fit reads the
+    map's layer and genes, unless you name others.
 
     Parameters
     ----------
@@ -69,16 +71,21 @@ def score(
         basis = f"X_{basis}"
     points = select.coordinates(adata, arguments.key("basis", basis, adata.obsm, "`adata.obsm`"))
     require_samples(*points.shape)
+    key = storage.score_key(basis)
+    storage.require_free(adata, key, "scores")
     k = min(arguments.integer("n_neighbors", n_neighbors, 1, 1000), adata.n_obs - 1)
-    resolved = options.resolve(asked)
-    seed = resolved.rates.random_state
+    seed = options.resolve(asked).rates.random_state
     params: dict[str, Any] = {"basis": basis, "n_neighbors": k, "random_state": seed}
 
     with running("scores", n_jobs, progress) as workers:
-        stored = None if _asks_for_a_fit(asked) else _stored_rates(adata, basis)
+        sources = _sources(adata, basis)
+        stored = None if _asks_for_a_fit(asked) else _stored_rates(adata, basis, sources)
         if stored:
             params["rates_from"], rates = stored
         else:
+            if sources:
+                asked |= _inherited(adata, sources[0], asked)
+            resolved = options.resolve(asked | {"random_state": seed})
             selection = select.from_anndata(adata, asked)
             counts = checked_counts(selection, resolved, workers)
             rates = fit_or_reuse(adata, counts, resolved.rates, workers).rates
@@ -86,7 +93,6 @@ def score(
         rng = np.random.default_rng(seed)
         scores = agreement(rates.divergence(workers), points, k, rng, workers)
 
-    key = storage.score_key(basis)
     changes = {("obs", key): scores, ("uns", key): storage.new_entry(params)}
     return storage.write(adata, changes, copy)
 
@@ -101,9 +107,45 @@ def _asks_for_a_fit(asked: dict[str, Any]) -> bool:
     )
 
 
-def _stored_rates(adata: AnnData, basis: str) -> tuple[str, FittedRates] | None:
+def _sources(adata: AnnData, basis: str) -> list[str]:
+    """The entries that may tell the geometry: this map's own, then the default map and graph."""
+    maps = storage.maps_in(adata)
+    # If two maps claim the coordinates, the one with their very key has overwritten the other.
+    own = sorted((key for key in maps if maps[key] == basis), key=lambda key: key != basis)[:1]
+    for key in own:
+        storage.require_readable(adata.uns[key], key)
+    others = (basis.removeprefix("X_"), storage.DEFAULT_KEY, "neighbors")
+    return [
+        key for key in dict.fromkeys([*own, *others]) if storage.is_readable(adata.uns.get(key))
+    ]
+
+
+def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, FittedRates] | None:
     """The geometry of an earlier run, which outlives a later normalisation of the counts."""
-    for key in (basis, basis.removeprefix("X_"), storage.DEFAULT_KEY, "neighbors"):
-        if storage.is_ours(adata.uns.get(key)) and (rates := storage.unpack_rates(adata, key)):
+    if sources and adata.uns[sources[0]].get("basis") == basis:
+        own, *others = sources
+        sources = [own, *(key for key in others if _same_counts(adata, own, key))]
+    for key in sources:
+        if rates := storage.unpack_rates(adata, key):
             return key, rates
     return None
+
+
+def _same_counts(adata: AnnData, key: str, other: str) -> bool:
+    """Whether the entry under `other` read the counts as the map under `key` did."""
+    params, others = adata.uns[key]["params"], adata.uns[other]["params"]
+    names = ["layer", "use_raw", "mask_var"]
+    if params.get("flavor") == "fitted":
+        names += ["size_factors", "batch_key"]
+    # Two masks that were arrays may differ.
+    return params.get("mask_var") != "array" and all(params.get(n) == others.get(n) for n in names)
+
+
+def _inherited(adata: AnnData, key: str, asked: dict[str, Any]) -> dict[str, Any]:
+    """The options of the entry under `key` that stand in for those left out."""
+    inherited = {} if _asks_for_a_fit(asked) else origin.columns_of(adata, key)
+    if asked["layer"] is None and not asked["use_raw"]:
+        inherited |= origin.counts_of(adata, key)
+    if asked["mask_var"] is AUTO:
+        inherited["mask_var"] = origin.mask_of(adata, key, (asked | inherited)["use_raw"])
+    return inherited

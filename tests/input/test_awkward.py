@@ -25,6 +25,15 @@ def test_empty_cells_keep_their_rows(adata, flavor):
     assert purity(points[4:], adata.obs["label"][4:]) > 0.95
 
 
+def test_empty_cells_are_marked_while_there_are_any(adata):
+    adata = as_adata(adata.X.toarray() * (np.arange(240) >= 4)[:, None])
+    with pytest.warns(UserWarning, match=r"mean nothing.*`obs\['psne_empty'\]`"):
+        psne_sc.tl.psne(adata, max_iter=1)
+    assert adata.obs["psne_empty"].dtype == bool
+    np.testing.assert_array_equal(adata.obs["psne_empty"], np.arange(240) < 4)
+    assert "psne_empty" not in psne_sc.tl.psne(adata[4:], max_iter=1, copy=True).obs
+
+
 @pytest.mark.parametrize("flavor", FAST)
 def test_many_duplicates(adata, flavor):
     rows = np.r_[np.arange(240), np.zeros(1500, int)]

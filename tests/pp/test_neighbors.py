@@ -55,6 +55,13 @@ def test_a_graph_and_a_map_do_not_overwrite_each_other(mapped):
         psne_sc.tl.psne(mapped, key_added="neighbors")
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_scanpys_ingest_fails_rather_than_compare_two_fits(adata):
+    halves = [psne_sc.pp.neighbors(adata[rows], copy=True) for rows in (np.s_[:120], np.s_[120:])]
+    with pytest.raises(KeyError, match="metric"):
+        sc.tl.ingest(*halves, obs="label", embedding_method=[])
+
+
 def test_duplicates_stay_connected(adata):
     twins = as_adata(np.repeat(adata.X[:20].toarray(), 30, axis=0))
     psne_sc.pp.neighbors(twins)

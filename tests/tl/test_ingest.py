@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import clustered, embed, run_python, snapshot
+from helpers import as_adata, clustered, embed, run_python, snapshot
 from scipy.spatial.distance import cdist
 
 import psne_sc
@@ -100,6 +100,104 @@ def test_a_reference_with_batches_takes_cells_of_either():
     cells.obs["batch"] = batches
     reference = psne_sc.tl.psne(cells[:480], batch_key="batch", copy=True)
     assert_well_placed(ingested(cells[480:], reference), cells[480:], reference)
+    # Only the uncorrected factors tell the batches apart.
+    psne_sc.tl.ingest(new := cells[480:].copy(), reference, obs="batch")
+    np.testing.assert_array_equal(new.obs["batch"], batches[480:])
+    assert new.obs["batch_confidence"].mean() > 0.98
+
+
+def test_size_factors_are_those_of_the_map():
+    loud = np.arange(300) % 2
+    cells = clustered(300, types=1, depth=200 * (1 + loud))
+    cells.obs["label"], cells.obs["size"] = loud, 1.0
+    for size_factors in (False, "size"):
+        reference = psne_sc.tl.psne(cells[:200], size_factors=size_factors, max_iter=1, copy=True)
+        np.testing.assert_array_equal(ingested(cells[200:], reference).obs["label"], loud[200:])
+
+
+def test_totals_are_scaled_up_for_the_missing_genes():
+    levels = np.arange(600) % 3
+    shifts = np.outer(0.4 * levels, np.arange(120) < 30)  # Only their level tells types apart.
+    cells = clustered(600, types=1, depth=3000, shifts=shifts)
+    cells.obs["label"] = levels
+    reference = psne_sc.tl.psne(cells[:450], max_iter=1, copy=True)
+    with pytest.warns(UserWarning, match="missing"):
+        result = ingested(cells[450:, :45], reference)
+    assert np.mean(result.obs["label"].to_numpy() == levels[450:]) > 0.9
+
+
+@pytest.fixture(scope="module")
+def numbered():
+    cells = clustered(200, genes=400, depth=1500)
+    cells.var_names = np.arange(400).astype(str)
+    return psne_sc.tl.psne(cells[:150], max_iter=1, copy=True), cells[150:].copy()
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [np.r_[0:400:2], np.r_[0:340, 341:400], np.r_[0, 0:400]],
+    ids=["fewer", "one fewer near the end", "one more"],
+)
+def test_genes_that_were_numbered_anew_are_refused(numbered, columns):
+    reference, new = numbered
+    with pytest.raises(ValueError, match=f"numbered, not named.*400 in the .* {len(columns)} in"):
+        ingested(ad.AnnData(new.X[:, columns]), reference)
+
+
+def test_other_genes_under_the_same_numbers_are_told(numbered):
+    reference, new = numbered
+    other = ad.AnnData(new.X[:, ::-1])
+    with pytest.warns(UserWarning, match="not those that are in the reference"):
+        ingested(other, reference)
+    with pytest.raises(ValueError, match="numbered, not named"):
+        ingested(other[:, np.arange(400) % 5 > 0], reference)
+
+
+@pytest.mark.parametrize("kept", [np.r_[0:300], np.r_[100:400], np.r_[399:0:-2]], ids=range(3))
+def test_a_subset_that_kept_its_numbers_works(numbered, kept):
+    reference, new = numbered
+    with pytest.warns(UserWarning, match="genes are missing"):
+        assert ingested(new[:, kept], reference).obs["label"].equals(new.obs["label"])
+    narrow = psne_sc.tl.psne(reference[:, kept], max_iter=1, copy=True)
+    assert ingested(new, narrow).obs["label"].equals(new.obs["label"])
+
+
+@pytest.mark.parametrize("flavor", ["fitted", "counts"])
+def test_a_renamed_reference_tells_its_stored_names(flavor):
+    reference, new = split(flavor=flavor, max_iter=1)
+    reference.var_names = new.var_names = new.var_names.str.upper()
+    with pytest.raises(ValueError, match=r"stored names like 'g0', 'g1'.* again"):
+        ingested(new, reference)
+    psne_sc.tl.psne(reference, flavor=flavor, max_iter=1)
+    assert ingested(new, reference).obs["label"].equals(new.obs["label"])
+
+
+@pytest.mark.parametrize("was_plotted", [False, True])
+def test_a_label_has_one_colour_in_both_plots(was_plotted):
+    def colours(adata):
+        points = psne_sc.pl.psne(adata, color="label", show=False).collections[0]
+        return dict(zip(adata.obs["label"], map(tuple, points.get_facecolors()), strict=True))
+
+    reference = clustered(260, types=13)
+    reference.obs["label"] = [f"c{cell % 13 + 1}" for cell in range(260)]
+    psne_sc.tl.psne(reference, max_iter=1)
+    if was_plotted:
+        psne_sc.pl.psne(reference, color="label", palette="Set3", show=False)
+    new = as_adata(reference.X[[1, 9, 12]])
+    new.uns["label_colors"] = ["black"] * 13
+    psne_sc.tl.ingest(new, reference, obs="label")
+    assert (reference.obs["label"].dtype == "category") == was_plotted
+    expected = colours(reference)
+    assert colours(new) == {label: expected[label] for label in ("c2", "c10", "c13")}
+
+
+def test_empty_cells_are_marked_under_the_maps_key():
+    reference, new = split(key_added="atlas", max_iter=1)
+    emptied = as_adata(new.X.toarray() * (np.arange(100) >= 2)[:, None])
+    with pytest.warns(UserWarning, match=r"2 of 100 .* `obs\['atlas_empty'\]`"):
+        psne_sc.tl.ingest(emptied, reference)
+    np.testing.assert_array_equal(emptied.obs["atlas_empty"], np.arange(100) < 2)
+    assert "atlas_empty" not in ingested(emptied[2:], reference).obs
 
 
 def test_mistakes_say_what_to_do(adata):

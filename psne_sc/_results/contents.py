@@ -1,0 +1,150 @@
+"""Genes, fits and coordinates: packed for saving, and checked against the object when read."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Array
+from .._core.pipeline import FittedRates
+from .._core.rates.model import RateModel
+from .._input.matching import GeneSet
+from .._report import say, warn
+from .entries import Entry, UnusableEntryError, has_fit, kind_of, read_entry
+from .marks import mark_rows
+
+# The fields of `FittedRates` with a row for each sample, and the ends of their keys in `obsm`.
+PER_SAMPLE = {"factors": "factors", "uncorrected": "factors_uncorrected"}
+_PER_GENE = ("genes", "baseline", "loadings", "loading_variances", "mean_rates")
+
+
+def per_sample_keys(key: str) -> dict[str, str]:
+    """Return where in `obsm` the entry under `key` would keep each of `PER_SAMPLE`."""
+    return {field: f"{key}_{suffix}" for field, suffix in PER_SAMPLE.items()}
+
+
+def pack_genes(genes: GeneSet) -> dict[str, Any]:
+    """Return a gene set in types that can be saved."""
+    names = genes.names.astype(str).to_numpy(object, copy=True)
+    return {"names": names, "used": genes.used, "totals": genes.totals}
+
+
+def unpack_genes(entry: Entry) -> GeneSet:
+    """Return an entry's gene set."""
+    stored = entry["genes"]
+    names = pd.Index(np.asarray(stored["names"], dtype=object).ravel())
+    return GeneSet(names, np.asarray(stored["used"], bool), np.asarray(stored["totals"]))
+
+
+def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return a fit's part of the entry, and its arrays for `obsm`."""
+    keys = {f: name for f, name in per_sample_keys(key).items() if getattr(rates, f) is not None}
+    arrays = {name: getattr(rates, field).copy() for field, name in keys.items()}
+    return asdict(rates.model) | {"per_sample": np.array(list(keys), object)}, arrays
+
+
+def unpack_rates(adata: AnnData, key: str) -> FittedRates | None:
+    """Return the fit of the entry under `key`, or None if it has none that fits the object."""
+    try:
+        return read_rates(adata, key) if has_fit(read_entry(adata, key)) else None
+    except UnusableEntryError as error:
+        say(f"    not using the rates of {key!r}: {error.problem}")
+        return None
+
+
+def read_genes(adata: AnnData, key: str, name: str = "adata") -> GeneSet:
+    """Return the gene set of the map under `key`, or refuse it."""
+    genes = unpack_genes(read_entry(adata, key, name))
+    if genes.used.shape != genes.names.shape or genes.totals.shape != (genes.used.sum(),):
+        raise UnusableEntryError(key, name, "its lists of genes differ in length")
+    return genes
+
+
+def read_rates(adata: AnnData, key: str, name: str = "adata") -> FittedRates:
+    """Return the fit of the entry under `key`, or refuse it unless every sample is from it."""
+    entry = read_entry(adata, key, name)
+    is_map, keys = kind_of(entry) == "map", per_sample_keys(key)
+    model = _model(entry["rates"])
+    if model is None or (is_map and model.genes.max() >= len(read_genes(adata, key, name).totals)):
+        raise UnusableEntryError(key, name, "its rate model is damaged")
+    held = {"factors", *np.asarray(entry["rates"]["per_sample"]).ravel()}
+    arrays = {f: _rows(adata, keys[f], key, name) for f in keys if f in held}
+    rates = FittedRates(model, **arrays)
+    if rates.factors.shape[1:] != model.loadings.shape[1:]:
+        raise UnusableEntryError(key, name, f"`obsm[{keys['factors']!r}]` is from another fit")
+
+    coordinates = _numbers(adata.obsm.get(entry["basis"])) if is_map else None
+    known = _known_rows(entry, rates, coordinates)
+    if not known["rates"].all():
+        raise UnusableEntryError(key, name, _foreign(known["rates"], keys["factors"]))
+    # The user may move points. But rows of both that are paired anew were put in another order.
+    if coordinates is not None and known["map"].all() and not known["pairs"].all():
+        problem = f"`obsm[{keys['factors']!r}]` and the map have their rows in different orders"
+        raise UnusableEntryError(key, name, problem)
+    return rates
+
+
+def read_coordinates(adata: AnnData, key: str, name: str = "adata") -> Array:
+    """Return the map under `key`, or refuse it if it is a mixture of maps."""
+    entry = read_entry(adata, key, name)
+    basis = entry["basis"]
+    coordinates = _rows(adata, basis, key, name)
+    if coordinates.ndim != 2:
+        raise UnusableEntryError(key, name, f"`obsm[{basis!r}]` is not a matrix")
+    is_known = _known_rows(entry, None, coordinates)["map"]
+    if not is_known.any() and coordinates.any():  # Turned, scaled or replaced as a whole.
+        warn(
+            f"`{name}.obsm[{basis!r}]` has changed since the map was made, and is taken as it is "
+            f"now. If it was overwritten by mistake, run `psne_sc.tl.psne({name})` again."
+        )
+    elif not is_known.all():
+        raise UnusableEntryError(key, name, _foreign(is_known, basis))
+    return coordinates
+
+
+def _known_rows(
+    entry: Entry, rates: FittedRates | None, coordinates: Array | None
+) -> dict[str, Array]:
+    """Tell, for each kind of mark, which rows the entry knows."""
+    known, values = {}, coordinates if rates is None else rates.factors
+    for kind, marks in mark_rows(rates, coordinates).items():
+        if (stored := entry["row_marks"][kind]) is not None:
+            known[kind] = np.isin(marks, np.asarray(stored))
+        else:  # Without marks, only padding can be told.
+            known[kind] = np.asarray(values).any(axis=1)
+    return known
+
+
+def _foreign(is_known: Array, obsm_key: str) -> str:
+    return (
+        f"{(~is_known).sum()} of the {len(is_known)} rows of `obsm[{obsm_key!r}]` are not its own"
+    )
+
+
+def _model(stored: Entry) -> RateModel | None:
+    values: dict[str, Any] = {f.name: np.asarray(stored[f.name]) for f in fields(RateModel)}
+    if not all(v.dtype.kind in "biuf" and np.isfinite(v).all() for v in values.values()):
+        return None
+    if len({values[field].shape[:1] for field in _PER_GENE}) > 1:
+        return None
+    return RateModel(**{field: v if v.ndim else v.item() for field, v in values.items()})
+
+
+def _rows(adata: AnnData, obsm_key: str, key: str, name: str) -> Array:
+    if obsm_key not in adata.obsm:
+        raise UnusableEntryError(key, name, f"`obsm[{obsm_key!r}]` is gone")
+    values = _numbers(adata.obsm[obsm_key])
+    if values is None:
+        raise UnusableEntryError(key, name, f"`obsm[{obsm_key!r}]` is not a matrix of numbers")
+    is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    if not is_finite.all():
+        raise UnusableEntryError(key, name, _foreign(is_finite, obsm_key))
+    return values
+
+
+def _numbers(stored: Any) -> Array | None:
+    values = np.asarray(stored)
+    is_numeric = values.ndim in (1, 2) and values.size and values.dtype.kind in "iuf"
+    return np.ascontiguousarray(values, np.float32) if is_numeric else None

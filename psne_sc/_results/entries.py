@@ -1,0 +1,189 @@
+"""The format of our entries in `uns`: their keys, their fields, and how older ones are read.
+
+docs/format.md describes them.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from numbers import Integral
+from typing import Any
+
+from anndata import AnnData
+
+from .._core.rates.model import RateModel
+from .._input import arguments
+from .._input.select import require_anndata
+
+FORMAT_VERSION = 2
+DEFAULT_KEY, DEFAULT_BASIS = "psne", "X_psne"
+
+Entry = Mapping[str, Any]
+
+# The fields that an entry must have, by the part that they belong to. A dot goes one level down.
+_OF_LAYOUT = ("cost", "n_iter", "final_phase_start", "active_dimensions")
+_OF_MAP = (
+    *_OF_LAYOUT,
+    *("genes.names", "genes.used", "genes.totals", "row_marks.map"),
+    *("params.flavor", "params.use_raw", "params.check_values"),
+)
+_OF_FIT = (
+    *(f"rates.{field.name}" for field in fields(RateModel)),
+    *("rates.fingerprint", "rates.per_sample", "row_marks.rates", "params.size_factors"),
+)
+_OF_GRAPH = ("distances_key", "connectivities_key")
+
+
+class UnusableEntryError(ValueError):
+    """An entry that is partial, or that does not describe the object's samples."""
+
+    def __init__(self, key: str, name: str, problem: str) -> None:
+        option = "" if key == DEFAULT_KEY else f", key_added={key!r}"
+        super().__init__(
+            f"`{name}.uns[{key!r}]` no longer fits the object: {problem}. That happens when "
+            "objects are joined, or results overwritten. Pass the object on which the map was "
+            f"made, or run `psne_sc.tl.psne({name}{option})` again."
+        )
+        self.key, self.name, self.problem = key, name, problem
+
+    def __reduce__(self) -> Any:  # So that it can come back from another process.
+        return type(self), (self.key, self.name, self.problem)
+
+
+def new_entry(params: dict[str, Any], **contents: Any) -> dict[str, Any]:
+    """Return an entry for `uns`. None is left out, since older anndata cannot read it."""
+    params = {name: value for name, value in params.items() if value is not None}
+    return {"format_version": FORMAT_VERSION, "params": params, **contents}
+
+
+def is_ours(entry: Any) -> bool:
+    """Whether a value of `uns` is an entry of this package, whole or not."""
+    return (
+        isinstance(entry, Mapping)
+        and isinstance(entry.get("format_version"), Integral)
+        and entry["format_version"] >= 1
+        and isinstance(entry.get("params"), Mapping)
+    )
+
+
+def is_readable(entry: Any) -> bool:
+    """Whether a value of `uns` is ours, and of no later release."""
+    return is_ours(entry) and entry["format_version"] <= FORMAT_VERSION
+
+
+def kind_of(entry: Any) -> str | None:
+    """Return "map", "graph" or "scores", or None for what is not ours or too partial to tell."""
+    if not is_ours(entry):
+        return None
+    if isinstance(entry.get("basis"), str):
+        return "map"
+    if any(field in entry for field in _OF_GRAPH):
+        return "graph"
+    return "scores" if "basis" in entry["params"] else None
+
+
+def is_placed(entry: Entry) -> bool:
+    """Whether a map holds only places, as `tl.ingest` leaves it."""
+    return not any(field in entry for field in (*_OF_LAYOUT, "genes", "rates"))
+
+
+def has_fit(entry: Entry) -> bool:
+    """Whether an entry should hold fitted rates."""
+    if kind_of(entry) == "map":
+        return not is_placed(entry) and entry["params"].get("flavor") == "fitted"
+    return kind_of(entry) == "graph"
+
+
+def read_entry(adata: AnnData, key: str, name: str = "adata") -> Entry:
+    """Return `uns[key]`, one of ours, in today's format and with all its fields."""
+    entry = adata.uns[key]
+    require_readable(entry, key)
+    for version in range(entry["format_version"], FORMAT_VERSION):
+        entry = _MIGRATIONS[version](entry) | {"format_version": version + 1}
+    missing = [path for path in _required(entry) if not _has(entry, path)]
+    if missing:
+        raise UnusableEntryError(key, name, f"it lacks {', '.join(missing[:3])}")
+    return entry
+
+
+def require_readable(entry: Entry, key: str) -> None:
+    """Refuse an entry of a later release."""
+    if not is_readable(entry):
+        raise ValueError(
+            f"`uns[{key!r}]` has format version {entry['format_version']}, and this release of "
+            f"psne_sc reads up to {FORMAT_VERSION}. Upgrade psne_sc."
+        )
+
+
+def _from_format_1(entry: Entry) -> dict[str, Any]:
+    # Marks of None tell that the rows were never marked.
+    migrated = {"row_marks": dict.fromkeys(("map", "rates", "pairs")), **entry}
+    if isinstance(entry.get("rates"), Mapping):
+        per_sample = ["factors", "uncorrected"] if "batch_key" in entry["params"] else ["factors"]
+        migrated["rates"] = {**entry["rates"], "per_sample": per_sample}
+    return migrated
+
+
+# Each returns a copy in the next format. The user's entry stays as it is.
+_MIGRATIONS: dict[int, Callable[[Entry], dict[str, Any]]] = {1: _from_format_1}
+
+
+def _required(entry: Entry) -> Iterator[str]:
+    if kind_of(entry) == "map" and not is_placed(entry):
+        yield from _OF_MAP
+        yield "row_marks.pairs" if has_fit(entry) else "params.epsilon"
+    if has_fit(entry):
+        yield from _OF_FIT
+
+
+def _has(entry: Any, path: str) -> bool:
+    field, _, rest = path.partition(".")
+    return isinstance(entry, Mapping) and field in entry and (not rest or _has(entry[field], rest))
+
+
+def map_keys(key_added: Any) -> tuple[str, str]:
+    """Return a map's keys in `uns` and in `obsm`."""
+    return (
+        (DEFAULT_KEY, DEFAULT_BASIS) if key_added is None else (arguments.new_key(key_added),) * 2
+    )
+
+
+def score_key(basis: str) -> str:
+    """Return the key, in `obs` and `uns`, of an embedding's scores."""
+    return f"{basis.removeprefix('X_')}_score"
+
+
+def empty_key(key: str) -> str:
+    """Return the column of `obs` that marks a map's samples without counts."""
+    return f"{key}_empty"
+
+
+def maps_in(adata: AnnData) -> dict[str, str]:
+    """Return the key in `obsm` of each map, by its key in `uns`."""
+    return {
+        key: entry["basis"]
+        for key, entry in adata.uns.items()
+        if kind_of(entry) == "map" and entry["basis"] in adata.obsm
+    }
+
+
+def find_map(adata: AnnData, key: Any, name: str = "adata") -> str:
+    """Return the key in `uns` of the map that the user means: the named, default or only one."""
+    require_anndata(adata, name)
+    maps = maps_in(adata)
+    if key is None:
+        # Another map must not stand in for a default one of which a part was lost.
+        has_default = DEFAULT_BASIS in adata.obsm or kind_of(adata.uns.get(DEFAULT_KEY)) == "map"
+        key = next(iter(maps)) if len(maps) == 1 and not has_default else DEFAULT_KEY
+    if key in maps:
+        return str(key)
+    for known, basis in maps.items():
+        if basis in (key, f"X_{key}"):
+            return str(known)
+    option = "" if key in (DEFAULT_KEY, DEFAULT_BASIS) else f", key_added={key!r}"
+    others = f", or choose one of {list(maps)} with `key`" if maps else ""
+    is_orphan = key in adata.obsm or f"X_{key}" in adata.obsm
+    lost = ", only coordinates without their entry in `uns`" if is_orphan else ""
+    raise arguments.MissingKeyError(
+        f"`{name}` holds no p-SNE map {key!r}{lost}. "
+        f"Call `psne_sc.tl.psne({name}{option})` first{others}."
+    )

@@ -1,0 +1,65 @@
+"""The options that point a new fit at the counts from which a stored result was made."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._input.arguments import AUTO
+from .._report import warn
+from .entries import Entry
+
+
+def counts_of(adata: AnnData, key: str) -> dict[str, Any]:
+    """Return the `layer`, `use_raw` and `check_values` of the entry under `key`."""
+    params = adata.uns[key]["params"]
+    layer, use_raw = params.get("layer"), bool(params.get("use_raw", False))
+    if (layer is not None and layer not in adata.layers) or (use_raw and adata.raw is None):
+        place = "`adata.raw`" if use_raw else f"`adata.layers[{layer!r}]`"
+        warn(f"{key!r} was made from {place}, which is gone. Counts are read from `adata.X`.")
+        return {}
+    found = {"layer": layer, "use_raw": use_raw}
+    return found if params.get("check_values", True) else found | {"check_values": False}
+
+
+def mask_of(adata: AnnData, key: str, use_raw: bool) -> Any:
+    """Return the `mask_var` that picks the genes of the entry under `key`, as they now lie."""
+    entry = adata.uns[key]
+    column = entry["params"].get("mask_var")
+    if column is None:
+        return None
+    var = adata.raw.var if use_raw and adata.raw is not None else adata.var
+    # The stored names come first: the column may have been dropped, or computed anew.
+    if (mask := _stored_mask(entry, pd.Index(var.index))) is not None:
+        return mask
+    return column if column in var.columns else AUTO
+
+
+def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
+    """Return the `size_factors` and `batch_key` of the entry under `key`."""
+    params, found = adata.uns[key]["params"], {}
+    for option in ("size_factors", "batch_key"):
+        value = params.get(option)
+        if isinstance(value, bool | np.bool_):
+            found[option] = bool(value)
+        elif value == "totals" and option == "size_factors":
+            continue
+        elif value in adata.obs.columns:
+            found[option] = value
+        elif value is not None:
+            warn(
+                f"{key!r} was made with `{option}={value!r}`, which is not in `adata.obs`. The "
+                f"rates are fitted without it; pass `{option}` to name another column."
+            )
+    return found
+
+
+def _stored_mask(entry: Entry, genes: pd.Index) -> Any:
+    try:
+        names, used = (np.asarray(entry["genes"][field]) for field in ("names", "used"))
+        chosen = names[used]
+    except (KeyError, TypeError, IndexError):  # The entry may be partial.
+        return None
+    mask = used if np.array_equal(names, genes) else genes.isin(chosen)
+    return mask if mask.any() else None

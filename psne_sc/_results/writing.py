@@ -1,0 +1,95 @@
+"""Write a result into an AnnData: all of it or nothing, and with nothing stale left beside it."""
+
+from typing import Any
+
+from anndata import AnnData
+
+from .._core.arrays import Array
+from .._input import arguments
+from .._input.select import require_anndata
+from .contents import per_sample_keys
+from .entries import DEFAULT_KEY, empty_key, is_ours, kind_of, score_key
+
+# What to write, by attribute and key. None removes the key.
+Changes = dict[tuple[str, str], Any]
+
+
+def require_writable(adata: AnnData, copy: Any) -> None:
+    """Refuse, before any work, an object that could not take the result."""
+    require_anndata(adata)
+    wants_copy = arguments.flag("copy", copy)
+    if adata.isbacked and adata.is_view:
+        raise ValueError(
+            "A view of a backed AnnData cannot store a result. Load it with `adata.to_memory()`, "
+            "or save it with `adata.copy('subset.h5ad')`, and pass that."
+        )
+    if adata.isbacked and wants_copy:
+        raise ValueError(
+            "A backed AnnData cannot be copied in memory. Leave `copy` out: the result is stored "
+            "in the object, and its file stays as it is."
+        )
+
+
+def require_free(adata: AnnData, key: str, kind: str) -> None:
+    """Refuse to write a "map", "graph" or "scores" over one of the others."""
+    if kind_of(adata.uns.get(key)) not in (None, kind):
+        raise ValueError(
+            f"`uns[{key!r}]` holds another kind of psne_sc result, which would be lost. "
+            "Choose a different `key_added`."
+        )
+
+
+def write(adata: AnnData, changes: Changes, copy: bool) -> AnnData | None:
+    """Make all the changes or none, in `adata` or in a copy that is returned."""
+    target = adata.copy() if copy else adata
+    before = {
+        (attribute, key): getattr(target, attribute)[key]
+        for attribute, key in changes
+        if key in getattr(target, attribute)
+    }
+    try:
+        _apply(target, changes)
+    except BaseException:
+        _apply(target, dict.fromkeys(changes) | before)
+        raise
+    return target if copy else None
+
+
+def _apply(adata: AnnData, changes: Changes) -> None:
+    for (attribute, key), value in changes.items():
+        if value is not None:
+            getattr(adata, attribute)[key] = value
+        elif attribute == "obs" and key in adata.obs:  # A lazy table cannot delete in place.
+            adata.obs = adata.obs[[name for name in adata.obs.columns if name != key]].copy()
+        elif key in getattr(adata, attribute):
+            del getattr(adata, attribute)[key]
+
+
+def replacing(adata: AnnData, key: str, basis: str | None = None) -> Changes:
+    """Return the removal of all that belongs to, or describes, an earlier result under `key`.
+
+    `basis` is the key in `obsm` of the new map, if it is one.
+    """
+    old, arrays = adata.uns.get(key), per_sample_keys(key)
+    # Joining objects drops `uns` and keeps the rest, which is then known by its names alone.
+    is_orphan = not is_ours(old) and (
+        key == DEFAULT_KEY or (basis in adata.obsm and arrays["factors"] in adata.obsm)
+    )
+    changes: Changes = {}
+    if is_orphan or (is_ours(old) and old["params"].get("flavor", "fitted") == "fitted"):
+        changes |= {("obsm", name): None for name in arrays.values()}
+    bases = [] if basis is None else [basis]
+    if kind_of(old) == "map":
+        changes["obsm", old["basis"]] = None
+        bases.append(old["basis"])
+    for scores in map(score_key, bases):
+        if kind_of(adata.uns.get(scores)) == "scores":
+            changes["obs", scores] = changes["uns", scores] = None
+        elif key == DEFAULT_KEY or is_orphan:
+            changes["obs", scores] = None
+    return changes
+
+
+def marking_empty(key: str, is_empty: Array) -> Changes:
+    """Return the column that marks a map's empty samples, or its removal if there are none."""
+    return {("obs", empty_key(key)): is_empty if is_empty.any() else None}
