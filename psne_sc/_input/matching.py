@@ -9,8 +9,9 @@ from .._core.arrays import Array
 from .._report import warn
 
 LEAST_SHARE = 0.2
-# Genes' totals correlate by 0.6 or more between data sets, and by about 0 if they are mismatched.
-_UNRELATED, _ALIKE = 0.2, 0.5
+# Log totals of mismatched genes correlate by about 0. Those of the same genes do so by over 0.2
+# even between a few cells and the other types, and by far more between whole data sets.
+_UNRELATED, _ALIKE = 0.15, 0.5
 # With fewer genes or counts, or with more even totals, a low correlation could be chance.
 _GENES_TO_TELL, _COUNTS_TO_TELL, _LOG_SPREAD_TO_TELL = 100, 1000, 0.5
 _FEWEST_LAST_GENES = 30

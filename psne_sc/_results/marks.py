@@ -15,7 +15,7 @@ from .._core.arrays import Array
 from .._core.pipeline import FittedRates
 from .._core.threads import blocks
 
-_BLOCK = 16_384  # Rows at a time, which bounds the memory.
+_BLOCK = 2048  # Rows at a time, which stay in the cache.
 
 
 def mark_rows(rates: FittedRates | None, coordinates: Array | None = None) -> dict[str, Array]:
@@ -34,7 +34,7 @@ def mark_rows(rates: FittedRates | None, coordinates: Array | None = None) -> di
 
 def pack_marks(rates: FittedRates | None, coordinates: Array | None = None) -> dict[str, Array]:
     """Return an entry's `row_marks`."""
-    return {name: np.unique(marks) for name, marks in mark_rows(rates, coordinates).items()}
+    return {name: np.sort(marks) for name, marks in mark_rows(rates, coordinates).items()}
 
 
 def _values(instance: Any) -> list[Any]:

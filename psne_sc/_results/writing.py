@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
@@ -56,10 +57,13 @@ def write(adata: AnnData, changes: Changes, copy: bool) -> AnnData | None:
 
 
 def _apply(adata: AnnData, changes: Changes) -> None:
+    is_lazy = not isinstance(adata.obs, pd.DataFrame)
     for (attribute, key), value in changes.items():
         if value is not None:
             getattr(adata, attribute)[key] = value
-        elif attribute == "obs" and key in adata.obs:  # A lazy table cannot delete in place.
+        elif attribute == "obs" and key in adata.obs and is_lazy and not adata.is_view:
+            del adata.obs.ds[key]
+        elif attribute == "obs" and key in adata.obs:  # A view's table cannot delete in place.
             adata.obs = adata.obs[[name for name in adata.obs.columns if name != key]].copy()
         elif key in getattr(adata, attribute):
             del getattr(adata, attribute)[key]

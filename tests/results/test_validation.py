@@ -1,6 +1,7 @@
 """A stored result that no longer fits its object is fitted again, or refused with the way out."""
 
 import pickle
+import warnings
 from copy import deepcopy
 from functools import cache
 from pathlib import Path
@@ -235,3 +236,12 @@ def test_format_1_is_checked_too(second, fill_value):
     joined = ad.concat([old, new], join="outer", uns_merge="first", fill_value=fill_value)
     assert_refused(joined, new=new)
     np.testing.assert_array_equal(scores(joined), scores(bare(joined)))
+
+
+def test_a_lazy_object_is_checked_and_cleared_like_any_other(tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        psne_sc.tl.score(mapped(), copy=True).write_zarr(tmp_path / "map.zarr")
+        lazy = ad.experimental.read_lazy(tmp_path / "map.zarr")
+    np.testing.assert_array_equal(places(lazy), places(mapped()))
+    psne_sc.tl.psne(lazy, max_iter=1)
+    assert list(lazy.obs.columns) == ["label"]
