@@ -6,7 +6,7 @@ from helpers import as_adata, clustered, embed, purity
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
-from psne_sc._results import reuse
+from psne_sc._results import reuse, storage
 
 
 @pytest.fixture
@@ -45,6 +45,14 @@ def test_graph_is_as_scanpy_writes_it(adata, most_exact, monkeypatch):
     assert 0 < weights.data.min() <= weights.data.max() <= 1 + 1e-6
     labels = adata.obs["label"].to_numpy()
     assert (labels[weights.nonzero()[0]] == labels[weights.nonzero()[1]]).all()
+
+
+def test_distances_are_roots_of_the_divergence(adata, workers):
+    psne_sc.pp.neighbors(adata)
+    divergence = storage.read_rates(adata, "neighbors").divergence(workers)
+    graph = adata.obsp["distances"].tocoo()
+    expected = (divergence.queries[graph.row] * divergence.keys[graph.col]).sum(axis=1)
+    np.testing.assert_allclose(graph.data**2, expected, rtol=1e-2, atol=1e-3)
 
 
 def test_a_graph_and_a_map_do_not_overwrite_each_other(mapped):

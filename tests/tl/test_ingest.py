@@ -8,6 +8,7 @@ from helpers import as_adata, clustered, embed, run_python, snapshot
 from scipy.spatial.distance import cdist
 
 import psne_sc
+from psne_sc._core.rates.model import project
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1.h5ad"
 
@@ -115,14 +116,19 @@ def test_size_factors_are_those_of_the_map():
         np.testing.assert_array_equal(ingested(cells[200:], reference).obs["label"], loud[200:])
 
 
-def test_totals_are_scaled_up_for_the_missing_genes():
+def test_totals_are_scaled_up_for_the_missing_genes(monkeypatch):
     levels = np.arange(600) % 3
     shifts = np.outer(0.4 * levels, np.arange(120) < 30)  # Only their level tells types apart.
     cells = clustered(600, types=1, depth=3000, shifts=shifts)
     cells.obs["label"] = levels
     reference = psne_sc.tl.psne(cells[:450], max_iter=1, copy=True)
+    calls = []
+    monkeypatch.setattr(
+        "psne_sc._results.reference.project", lambda *args: calls.append(args) or project(*args)
+    )
     with pytest.warns(UserWarning, match="missing"):
         result = ingested(cells[450:, :45], reference)
+    assert calls[0][1].mean() == pytest.approx(3000, rel=0.02)
     assert np.mean(result.obs["label"].to_numpy() == levels[450:]) > 0.9
 
 

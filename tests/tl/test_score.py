@@ -89,6 +89,11 @@ def test_placed_cells_are_scored_on_the_counts_that_placed_them(mapped):
     np.testing.assert_array_equal(scored(new), expected)
 
 
+def test_a_score_is_a_share_of_n_neighbors(mapped):
+    mapped.obsm["X_psne"] = np.random.default_rng(0).normal(size=(240, 2))
+    assert set(scored(mapped, n_neighbors=2)) - {1} == {0, 0.5}
+
+
 def test_a_wrong_basis_lists_the_right_ones(mapped):
     with pytest.raises(KeyError, match="'X_psne'"):
         psne_sc.tl.score(mapped, basis="umap")
