@@ -144,6 +144,14 @@ def test_series_are_matched_by_their_index():
     assert adata.to_df().to_dict("list") == {"a": [0, 1, 1], "b": [2, 0, 0]}
 
 
+def test_trials_as_zipped_edges_records_or_named_pairs():
+    named = pd.Series(WINDOWS, list("abc"))
+    records = [{"stop_time": stop, "start_time": start} for start, stop in WINDOWS]
+    for trials in (iter(WINDOWS), records, named):
+        assert bin_spikes(TRAINS, trials=trials).X.tolist() == EXPECTED
+    assert bin_spikes(TRAINS, trials=named).obs_names.tolist() == list("abc")
+
+
 def test_padded_and_matlab_arrays():
     padded = np.ma.masked_equal([[*train, 0.7, 0.7, 0.7, 0.7][:4] for train in TRAINS], 0.7)
     cells = np.empty((3, 1), object)
@@ -184,6 +192,9 @@ def test_own_columns_are_kept_beside_ours(tmp_path):
         ([0.1, 0.2], {"bin_width": 1, "unit_ids": [1]}, "each of the 2 spikes"),
         (np.array([[10], [20]], np.uint64), {"bin_width": 1}, "unit_ids"),
         (pd.DataFrame({"spike_times": [0.1, 0.2]}), {"bin_width": 1}, "unit_ids"),
+        (np.arange(200).reshape(100, 2), {"bin_width": 1}, "unit_ids"),
+        (np.arange(100)[:, None].tolist(), {"bin_width": 1}, "unit_ids"),
+        (TRAINS, {"trials": {"start": 0, "stop": [1, 2]}}, "1 starts, but 2 stops"),
         (np.ones((2, 5), bool), {"bin_width": 1}, "array of numbers"),
         ([np.array([1], "M8[s]")], {"trials": WINDOWS}, "mix dates and elapsed times"),
         ([np.array([1, "NaT"], "m8[s]")], {"bin_width": 1}, "entry 1 is NaT"),

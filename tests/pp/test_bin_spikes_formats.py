@@ -132,8 +132,9 @@ def test_neo_names_and_limits(tmp_path):
     epoch = neo.Epoch(
         [1, 4.5] * pq.s, [1, 1] * pq.s, ["go", "late"], array_annotations={"angle": [45, 90]}
     )
+    block.segments[0].epochs.append(epoch)
     with pytest.warns(UserWarning, match="1 of 2 windows"):
-        adata = bin_spikes(block.segments[0], trials=epoch)
+        adata = bin_spikes(block.segments[0], trials=block.segments[0].epochs)
     assert adata.obs[["label", "angle"]].to_numpy().tolist() == [["go", 45]]
     assert bin_spikes(neo_trains()[0], bin_width=6 * pq.s).X.tolist() == [[900]]
 
@@ -179,7 +180,8 @@ def test_unrecorded_windows_are_left_out(form):
     [
         (lambda: group().to_tsd(), {"bin_width": 1}, "unit_ids"),
         (lambda: SECONDS[0] * pq.s, {"bin_width": 1}, "unit_ids"),
-        (lambda: [neo_trains()] * 2, {"bin_width": 1}, "flat array"),
+        (lambda: [neo_trains()] * 2, {"bin_width": 1}, "for each trial"),
+        (neo_trains, {"trials": [neo.Epoch([0, 1] * pq.s, 1 * pq.s)] * 2}, "2 sets"),
         (neo_trains, {"bin_width": 10 * pq.Hz}, "unit of time, not Hz"),
         (neo_trains, {"trials": [(0, 1 * pq.s), (1 * pq.s, 2 * pq.s)]}, "all with a unit"),
         (neo_trains, {"trials": neo.Event([1, 2] * pq.s)}, "pairs"),

@@ -16,6 +16,7 @@ _FLAT_TIMES = (
     "`spike_times` must hold an array of times for each unit. For flat times, such as a sorter's "
     "or a Tsd's, give each spike's unit in `unit_ids`. For one unit, pass `[times]`."
 )
+_MANY_UNITS = 100  # So many rows, all of one or two numbers, are (time) or (time, unit).
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,11 @@ def _from_collection(collection: Any) -> tuple[list[Train], pd.DataFrame]:
         units = _annotations(items)
     if names is not None:
         units = units.set_axis(names)
-    return _each_train(items, units.index), units
+    trains = _each_train(items, units.index)
+    lengths = {len(train.times) for train in trains}
+    if names is None and len(trains) >= _MANY_UNITS and lengths in ({1}, {2}):
+        raise ValueError(f"{_FLAT_TIMES} If these rows are units, pass them as a dict.")
+    return trains, units
 
 
 def _as_list(collection: Any) -> list[Any]:
@@ -113,6 +118,11 @@ def _as_list(collection: Any) -> list[Any]:
 def _each_train(items: Iterable[Any], names: Iterable[Any]) -> list[Train]:
     if any(pd.api.types.is_scalar(item) or getattr(item, "ndim", 1) == 0 for item in items):
         raise ValueError(_FLAT_TIMES)
+    if any(isinstance(i, list) and i and is_a(i[0], "neo", "SpikeTrain") for i in items):
+        raise ValueError(
+            "`spike_times` holds a list of trains for each trial. Call `bin_spikes` on each list, "
+            "and join the results with `anndata.concat(results, label='trial', index_unique='-')`."
+        )
     return _trains(list(items), [_label(name) for name in names])
 
 

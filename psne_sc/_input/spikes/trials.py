@@ -1,6 +1,6 @@
 """The edges of trials, and what else is known of each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +28,7 @@ class Trials:
 
 def read_trials(trials: Any) -> Trials:
     """Read a table, a pynapple IntervalSet, a Neo Epoch or (start, stop) pairs."""
-    table = None
+    trials, table = _unwrapped(trials), None
     if is_a(trials, "pynapple", "IntervalSet"):
         (starts, stops), table = from_interval_set(trials), trials.metadata
     elif is_a(trials, "neo", "Epoch"):
@@ -41,6 +41,9 @@ def read_trials(trials: Any) -> Trials:
             starts, stops = starts.or_in(SECOND), stops.or_in(SECOND)
     else:
         starts, stops = from_pairs(trials, "`trials`")
+        table = pd.DataFrame(index=trials.index) if isinstance(trials, pd.Series) else None
+    if len(starts) != len(stops):
+        raise ValueError(f"`trials` has {len(starts)} starts, but {len(stops)} stops.")
     if not len(starts):
         raise ValueError("`trials` holds no trials.")
     if table is None:
@@ -73,6 +76,19 @@ def from_interval_set(intervals: Any) -> Intervals:
     touched = np.flatnonzero(stops[:-1] == starts[1:] - _PYNAPPLE_GAP)
     stops[touched] = starts[touched + 1]
     return Times(starts, SECOND), Times(stops, SECOND)
+
+
+def _unwrapped(trials: Any) -> Any:
+    """Resolve what would pass for pairs: a segment's list of Epochs, or a dict for each trial."""
+    if isinstance(trials, Iterator) or is_a(trials, "neo.core.objectlist", "ObjectList"):
+        trials = list(trials)
+    if not isinstance(trials, list | tuple) or not trials:
+        return trials
+    if is_a(trials[0], "neo", "Epoch") or is_a(trials[0], "pynapple", "IntervalSet"):
+        if len(trials) > 1:
+            raise ValueError(f"`trials` holds {len(trials)} sets of intervals. Pass one of them.")
+        return trials[0]
+    return pd.DataFrame(list(trials)) if isinstance(trials[0], Mapping) else trials
 
 
 def _from_epoch(epoch: Any) -> tuple[Intervals, pd.DataFrame]:
