@@ -1,0 +1,54 @@
+"""The searches' corners, and the savings that make the approximate one worth having."""
+
+import numpy as np
+
+from psne_sc._core.graph import partition
+from psne_sc._core.graph.affinities import conditional_affinities
+from psne_sc._core.graph.divergence import RateDivergence
+from psne_sc._core.graph.neighbors import RunningNearest, exact_neighbors
+
+
+def squared_distance(points):
+    squares, ones = (points**2).sum(axis=1), np.ones(len(points))
+    sides = np.c_[-2 * points, ones, squares], np.c_[points, squares, ones]
+    return RateDivergence(*(side.astype(np.float32) for side in sides))
+
+
+def cloud(n, n_dimensions):
+    return squared_distance(np.random.default_rng(0).normal(size=(n, n_dimensions)))
+
+
+def search(divergence, k, workers):
+    return partition.approximate_neighbors(divergence, k, np.random.default_rng(0), workers)
+
+
+def test_a_query_alone_gets_the_bytes_that_it_gets_among_others(workers):
+    divergence = cloud(200, 40)
+    together = exact_neighbors(divergence, 9, workers)
+    alone = exact_neighbors(RateDivergence(divergence.queries[:1], divergence.keys), 9, workers)
+    assert together.indices[:, 0].tolist() == list(range(200))  # No key is passed over.
+    np.testing.assert_array_equal(alone.divergences, together.divergences[:1])
+
+
+def test_the_stated_recall_for_a_fraction_of_the_work(workers, monkeypatch):
+    divergence, offered, offer = cloud(4000, 6), [], RunningNearest.offer
+    truth = exact_neighbors(divergence, 30, workers, np.arange(4000))
+    monkeypatch.setattr(RunningNearest, "offer", lambda *a: offered.append(a[-1].size) or offer(*a))
+    monkeypatch.setattr(partition, "_BLOCK", 25)  # Smaller than a group.
+    monkeypatch.setattr(partition, "_TEST_QUERIES", 256)
+    found, order = search(divergence, 30, workers)
+    is_found = (truth.indices[order][:, :, None] == order[found.indices][:, None]).any(axis=2)
+    mass = conditional_affinities(truth.divergences[order], 15, workers)
+    assert (mass * is_found).sum(axis=1).mean() > 0.97
+    assert sum(offered) < 0.3 * 4000**2
+
+
+def test_near_samples_end_up_near_in_memory(workers):
+    found, _ = search(cloud(3000, 1), 60, workers)
+    assert np.quantile(np.abs(found.indices - np.arange(3000)[:, None]), 0.9) < 150
+
+
+def test_too_few_candidates_widen_the_search(workers, monkeypatch):
+    monkeypatch.setattr(partition, "_probes_needed", lambda *_: 1)
+    found, _ = search(cloud(400, 3), 40, workers)
+    assert np.isfinite(found.divergences).all()

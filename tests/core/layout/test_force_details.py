@@ -1,0 +1,75 @@
+"""What the gradient checks on a few points cannot see: many blocks, and the choice of method."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from psne_sc._core.layout import exact, forces, grid, tree
+from psne_sc._core.layout.attraction import attraction
+
+
+def scattered(n_dimensions, n, span=20):
+    return span * np.random.default_rng(0).random((n_dimensions, n), np.float32)
+
+
+def chain(n):
+    return sparse.eye(n, k=1, dtype=np.float32, format="csr")
+
+
+def pulls(points, roots):
+    """The Hellinger attraction on each point, and below it the point's overlap."""
+    edges = sparse.coo_matrix(roots)
+    steps = points[:, edges.row].astype(float) - points[:, edges.col]
+    u = 1 / (1 + (steps**2).sum(axis=0))
+    terms = edges.data * np.sqrt(u) * np.vstack([u * steps, np.ones_like(u)])
+    return np.array([np.bincount(edges.row, term, points.shape[1]) for term in terms])
+
+
+@pytest.mark.parametrize("n_dimensions", [2, 3, 5])
+def test_attraction_over_many_blocks(n_dimensions, workers):
+    n, rng = 9000, np.random.default_rng(1)
+    points, ends = scattered(n_dimensions, n, 3), rng.integers(n, size=(2, 5 * n))
+    roots = sparse.csr_matrix((rng.random(5 * n, np.float32), tuple(ends)), (n, n))
+    pull = np.full((n_dimensions + 1, n), np.nan, np.float32)
+    workers.run(attraction(points, roots, False, pull))
+    np.testing.assert_allclose(pull, pulls(points, roots), atol=1e-5)
+
+
+@pytest.mark.parametrize("n_dimensions", [2, 5])
+def test_dense_attraction_over_many_tasks(n_dimensions, workers):
+    points = scattered(n_dimensions, 1100)
+    roots = np.triu(np.random.default_rng(1).random((1100, 1100), np.float32), 1)
+    roots += roots.T
+    pull, expected = exact.dense_forces(points, roots, workers)[0], pulls(points, roots)
+    np.testing.assert_allclose(pull[:-1], expected[:-1], atol=1e-3)
+    assert pull[-1].sum() == pytest.approx(expected[-1].sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize(("method", "span"), [("grid", 2), ("grid", 60), ("tree", 200)])
+def test_each_points_share_of_the_normaliser(method, span, workers):
+    points, push = scattered(2, 300, span), np.empty((3, 300), np.float32)
+    if method == "grid":
+        grid.grid_repulsion(points, grid.Grid.around(points), push)
+    else:
+        workers.run(tree.Tree(points).repulsion(points, push))
+    expected = (1 / (1 + cdist(points.T, points.T, "sqeuclidean"))).sum(axis=1) - 1
+    np.testing.assert_allclose(push[-1], expected, rtol=0.03)
+
+
+def test_large_maps_take_the_grid_or_a_tree_that_is_renewed(workers, monkeypatch):
+    used = []
+    for name in ("exact_repulsion", "grid_repulsion", "Tree"):
+        real = getattr(forces, name)
+        monkeypatch.setattr(forces, name, lambda *a, f=real, n=name: used.append(n) or f(*a))
+    measure = forces.Forces(chain(3000), workers)
+    measure(scattered(2, 3000, 15))
+    for _ in range(forces._TREE_LIFETIME + 1):
+        measure(scattered(2, 3000, 500))
+    assert used == ["grid_repulsion", "Tree", "Tree"]
+
+
+def test_the_typical_edge_is_weighted_by_affinity(workers):
+    points = np.float32([[0, 1, 3, 10, 12], [0] * 5])
+    affinities = sparse.csr_matrix(np.diag(np.float32([0.1, 0.1, 0.7, 0.1]), 1))
+    assert forces.Forces(affinities, workers).typical_edge(points) == 7

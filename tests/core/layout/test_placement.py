@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from psne_sc._core.graph.divergence import RateDivergence
+from psne_sc._core.layout import placement
+
+
+def test_a_sample_joins_the_heavier_group_and_is_not_left_between(workers):
+    reference = np.random.default_rng(0).normal(size=(30, 2)).astype(np.float32)
+    reference[15:, 0] += 100
+    weights = np.repeat([[0.6, 0.4], [0.4, 0.6]], 15, axis=1) / 15
+    placed = placement.place(np.tile(np.arange(30), (2, 1)), weights, reference, workers)
+    np.testing.assert_allclose(placed, [[0, 0], [100, 0]], atol=1)
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 100])
+def test_a_sample_settles_among_its_neighbours_and_not_on_one(scale, workers):
+    angles = np.arange(30) * 2 * np.pi / 30
+    ring = scale * np.column_stack([np.cos(angles), np.sin(angles)])
+    placed = placement.place(np.arange(30)[None], np.full((1, 30), 1 / 30), ring, workers)
+    assert np.linalg.norm(placed) / scale < 0.7
+
+
+def test_votes_are_weighted_and_the_unlabelled_never_win():
+    codes = np.array([0, 1, 1, -1, -1])
+    indices = np.array([[0, 1, 2], [0, 1, 2], [3, 4, 1], [3, 4, 3]])
+    weights = np.array([[0.6, 0.3, 0.1], [0.4, 0.3, 0.3], [0.5, 0.3, 0.2], [0.5, 0.3, 0.2]])
+    winners, shares = placement.vote(indices, weights, codes)
+    assert winners.tolist() == [0, 1, 1, -1]
+    np.testing.assert_allclose(shares, [0.6, 0.6, 0.2, 0])
+
+
+@pytest.mark.parametrize(("n_reference", "k"), [(200, 30), (24, 8)])
+def test_neighbours_in_a_reference(n_reference, k, workers):
+    keys = np.random.default_rng(0).normal(size=(n_reference, 20)).astype(np.float32)
+    indices, weights = placement.reference_neighbors(RateDivergence(-keys[:5], keys), workers)
+    np.testing.assert_array_equal(indices, np.argsort(-keys[:5] @ keys.T)[:, :k])
+    np.testing.assert_allclose(np.exp(stats.entropy(weights, axis=1)), k / 2, rtol=0.01)
