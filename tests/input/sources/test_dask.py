@@ -136,7 +136,7 @@ def test_fits_submitted_to_the_only_thread_of_a_cluster(cells):
 
     counts = cells.X.toarray()
     alone = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "host": "127.0.0.1"}
-    with Client(**alone, protocol="tcp://", dashboard_address=None) as client:
+    with Client(**alone, protocol="tcp://", dashboard_address="127.0.0.1:0") as client:
         for future in client.map(fit_lazily, [counts] * 2, pure=False):
             np.testing.assert_array_equal(future.result(timeout=100), fit(counts))
 
