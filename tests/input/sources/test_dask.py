@@ -15,7 +15,7 @@ from scipy import sparse
 import psne_sc
 from psne_sc._input.sources import dask_array
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr.*")
+pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr.*", "ignore:.*highly_variable")
 
 
 @pytest.fixture(scope="module")
@@ -155,6 +155,7 @@ def readers_of(cells):
     return readers
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")  # Older Dask says so.
 def test_a_configured_scheduler_comes_before_a_client(cells, cluster):
     with Client(cluster):
         with dask.config.set(scheduler="synchronous"):

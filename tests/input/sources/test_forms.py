@@ -145,7 +145,8 @@ def test_raw_layers_and_masks():
     assert_usual_map(wide, mask_var="mine")
     assert_usual_map(wide, mask_var=wide.var["mine"].astype("boolean"))
     wide.var["highly_variable"] = wide.var["mine"]
-    assert_usual_map(wide)
+    with pytest.warns(UserWarning, match="highly_variable"):
+        assert_usual_map(wide)
     assert not np.array_equal(embed(wide, mask_var=None, max_iter=20), quick(COUNTS))
 
 
