@@ -1,0 +1,1 @@
+"""What carries over between samples: across batches, to new samples, and from labels."""

@@ -1,0 +1,55 @@
+"""How new a sample is: the share of the reference's own samples that fit the reference better."""
+
+import numpy as np
+
+from ..arrays import Array, evenly_spaced
+from ..threads import Workers
+
+# A sample is held against the mean of this many neighbours. That averages their noise away, and
+# unlike the distance to each of them, it is small anywhere inside a loose type.
+N_NEIGHBORS = 20
+_MOST_CALIBRATING = 2048  # Shares then come in steps of 0.0005.
+# Misfit is excused in samples that are noisier than this share of the reference. Among the others
+# depth goes with type, and is left in.
+_USUAL_NOISE = 0.9
+NOVEL = 0.95  # A sample above this looks new, as one in twenty of the reference's own does.
+_MANY_NOVEL = 0.1  # Twice that is more than depth or a batch's remains explain.
+_BLOCK = 512
+
+
+def calibrating_rows(n_reference: int) -> Array:
+    """Return the reference samples whose misfits set the scale."""
+    return np.arange(n_reference)[evenly_spaced(n_reference, _MOST_CALIBRATING)]
+
+
+def misfits(points: Array, neighbors: Array, reference: Array, workers: Workers) -> Array:
+    """Return each point's squared distance from the mean of its nearest reference points.
+
+    `neighbors` holds their rows, nearest first. A reference point must not be among its own.
+    """
+
+    def misfit(rows: slice) -> Array:
+        expected = reference[neighbors[rows, :N_NEIGHBORS]].mean(axis=1)
+        return ((points[rows] - expected) ** 2).sum(axis=1)
+
+    return np.concatenate(workers.over_blocks(misfit, len(points), _BLOCK))
+
+
+def novelty(new_misfits: Array, new_noise: Array, own_misfits: Array, own_noise: Array) -> Array:
+    """Rank new samples' misfits among the reference's own, from 0 to 1.
+
+    A sample's noise is the variance that its depth leaves in its point, in any unit.
+    """
+    usual = np.quantile(own_noise, _USUAL_NOISE) + 1e-20
+    # The root, since a part of any misfit is the type's own spread, which depth does not change.
+    new, own = (
+        values / np.sqrt(np.maximum(noise / usual, 1))
+        for values, noise in ((new_misfits, new_noise), (own_misfits, own_noise))
+    )
+    return (np.searchsorted(np.sort(own), new) / len(own)).astype(np.float32)
+
+
+def many_look_new(novelties: Array) -> bool:
+    """Whether more samples look new than would among as many known ones, by three deviations."""
+    chance = 1 - NOVEL + 3 * np.sqrt(NOVEL * (1 - NOVEL) / len(novelties))
+    return bool((novelties > NOVEL).mean() > max(_MANY_NOVEL, chance))
