@@ -9,7 +9,7 @@ from psne_sc import PSNE
 from psne_sc._core.graph.affinities import conditional_affinities
 from psne_sc._core.graph.divergence import RateDivergence
 from psne_sc._core.graph.neighbors import exact_neighbors
-from psne_sc._core.graph.partition import approximate_neighbors
+from psne_sc._core.graph.partition import Partition
 from psne_sc._core.threads import Workers
 
 
@@ -21,12 +21,12 @@ def recall(counts: object) -> float:
     )
     with Workers(2) as workers:
         divergence = rates.divergence(workers)
-        found, order = approximate_neighbors(divergence, 60, rng, workers)
-        rows = rng.permutation(len(order))[:5000]
-        some = RateDivergence(divergence.queries[order[rows]], divergence.keys[order])
+        rows = rng.permutation(divergence.shape[0])[:5000]
+        some = RateDivergence(divergence.queries[rows], divergence.keys)
+        found = Partition(divergence, 60, rng, workers).search(some.queries, rows)
         truth = exact_neighbors(some, 60, workers, rows)
         mass = conditional_affinities(truth.divergences, 30, workers)
-    is_found = (truth.indices[:, :, None] == found.indices[rows][:, None]).any(axis=2)
+    is_found = (truth.indices[:, :, None] == found.indices[:, None]).any(axis=2)
     return float((mass * is_found).sum(axis=1).mean())
 
 

@@ -30,7 +30,7 @@ STAGES = {
     "read and check": (checks, "survey"),
     "fit the rates": (pipeline, "fit_model"),
     "project": (pipeline, "project"),
-    "neighbours": (pipeline, "nearest"),
+    "neighbours": (pipeline, "rate_neighbors"),
     "affinities": (pipeline, "sparse_affinities"),
     "layout": (pipeline, "fast_descent"),
 }

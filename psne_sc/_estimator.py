@@ -70,6 +70,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         n_top_genes: int | None = None,
         n_factors: int | None = None,
         size_factors: str | ArrayLike | bool | None = "auto",
+        smooth_width: float | None = None,
         check_values: bool = True,
         random_state: Seed = 0,
         n_jobs: int | None = None,
@@ -91,33 +92,45 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_top_genes = n_top_genes
         self.n_factors = n_factors
         self.size_factors = size_factors
+        self.smooth_width = smooth_width
         self.check_values = check_values
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.progress = progress
 
-    def fit(self, X: Any, y: Any = None, *, batches: ArrayLike | None = None) -> "PSNE":
-        """Make the map of `X`, without the effects of `batches` (a label for each sample).
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        batches: ArrayLike | None = None,
+        smooth_over: ArrayLike | None = None,
+        smooth_within: ArrayLike | None = None,
+    ) -> "PSNE":
+        """Make the map of `X`. `y` is ignored.
 
-        `y` is ignored. If `X` is a pandas DataFrame, any Series or DataFrame given as `batches`,
-        `size_factors` or `init_pos` is matched with it by its index.
+        `batches` and `smooth_within` are a label for each sample, and `smooth_over` is its time or
+        a row of coordinates; see :func:`psne_sc.tl.psne`. If `X` is a pandas DataFrame, any Series
+        or DataFrame given as these, `size_factors` or `init_pos` is matched with it by its index.
         """
         is_auto = isinstance(self.size_factors, str) and self.size_factors == AUTO.value
         sizes = AUTO if is_auto else self.size_factors
-        selection = select.from_matrix(X, size_factors=sizes, batches=batches)
         start = in_order(self.init_pos, row_names(X), "init_pos")
         asked = self.get_params(deep=False)
         asked |= {"batch_key": batches, "init_pos": start, "size_factors": sizes}
+        asked |= {"smooth_over": smooth_over, "smooth_within": smooth_within}
+        selection = select.from_matrix(X, asked)
         resolved = options.resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
             counts = checked_counts(selection, resolved, workers)
             fitted = fit_rates(counts, resolved.rates, workers) if resolved.has_model else None
             rates = fitted or all_counts(counts, workers)
-            layout = embed(rates, resolved.layout, workers)
+            layout = embed(counts, rates, resolved.layout, workers)
 
         report_layout(layout, resolved.layout)
         params = recorded(resolved, selection, counts, fitted)
-        self._reference = Reference(gene_set(selection, counts), rates, params.get("epsilon"))
+        genes, width = gene_set(selection, counts), params.get("smooth_width", 0.0)
+        self._reference = Reference(genes, rates, params.get("epsilon"), width)
         self._has_names = column_names(X) is not None
         if all(isinstance(name, str) for name in selection.gene_names):
             self.feature_names_in_ = selection.gene_names.to_numpy(object, copy=True)
@@ -132,16 +145,33 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.params_ = params
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, *, batches: ArrayLike | None = None) -> Array:
+    def fit_transform(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        batches: ArrayLike | None = None,
+        smooth_over: ArrayLike | None = None,
+        smooth_within: ArrayLike | None = None,
+    ) -> Array:
         """Make the map of `X` as `fit` does, and return it."""
-        return self.fit(X, batches=batches).embedding_.copy()
+        self.fit(X, batches=batches, smooth_over=smooth_over, smooth_within=smooth_within)
+        return self.embedding_.copy()
 
-    def transform(self, X: Any, *, size_factors: ArrayLike | None = None) -> Array:
+    def transform(
+        self,
+        X: Any,
+        *,
+        size_factors: ArrayLike | None = None,
+        smooth_over: ArrayLike | None = None,
+        smooth_within: ArrayLike | None = None,
+    ) -> Array:
         """Place new samples on the map, as :func:`psne_sc.tl.ingest` does.
 
         Features are matched by name if both matrices are tables, such as pandas or polars
         DataFrames, and else by position.
-        `size_factors` are needed if, and only if, the map was made with an array of them.
+        `size_factors` are needed if, and only if, the map was made with an array of them, and
+        likewise `smooth_over`.
         """
         check_is_fitted(self, "embedding_")
         sizing = self.params_.get("size_factors", False)
@@ -150,8 +180,15 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 "Pass `size_factors` to `transform` if, and only if, the map was made with an "
                 "array of them."
             )
+        if ("smooth_over" in self.params_) != (smooth_over is not None):
+            raise ValueError(
+                "Pass `smooth_over` to `transform` if, and only if, the map was made with it."
+            )
         sizes = sizing if size_factors is None else size_factors
-        selection = select.from_matrix(X, size_factors=sizes, least_samples=1)
+        asked = {"size_factors": sizes, "smooth_over": smooth_over, "smooth_within": smooth_within}
+        selection = select.from_matrix(X, asked, least_samples=1)
+        if not self.params_.get("smoothed"):
+            selection = replace(selection, places=None)
         if not self._has_names or column_names(X) is None:
             if len(selection.gene_names) != self.n_features_in_:
                 raise ValueError(

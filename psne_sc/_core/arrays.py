@@ -1,6 +1,7 @@
 """The types that pass between stages."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -34,6 +35,15 @@ class CountSource(Protocol):
     ) -> Result:
         """Call `function` once on the given ascending rows, where the chunks live."""
         ...
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Counts as the model sees them, plain or pooled."""
+
+    source: CountSource
+    totals: Array
+    sizes: Array
 
 
 def load_rows(counts: CountSource, workers: Workers, rows: Array | None = None) -> csr_matrix:

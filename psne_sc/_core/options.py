@@ -12,6 +12,8 @@ class RateOptions:
     n_top_genes: int
     n_factors: int | None  # None: chosen from the data.
     random_state: int
+    smooth_width: float | None = None  # Likewise.
+    most_clear_factors: int = 200  # Lower where the samples share noise, which passes for factors.
 
 
 @dataclass(frozen=True)

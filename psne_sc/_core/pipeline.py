@@ -5,39 +5,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array, CountSource
+from .arrays import Array
+from .counts import Counts
 from .graph.affinities import dense_affinities, sparse_affinities
 from .graph.divergence import (
     CountDivergence,
-    Divergence,
     RateDivergence,
     metric_root,
     rate_divergence,
 )
 from .graph.neighbors import Neighbors, exact_neighbors
-from .graph.partition import approximate_neighbors
+from .graph.search import nearest_in_doubt
+from .graph.uncertainty import find_doubt
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
 from .layout.start import principal_start, random_start, shrunk
 from .options import LayoutOptions, RateOptions
 from .rates.batches import remove_batch_effects
 from .rates.fit import fit_model
+from .rates.genes import select_genes
 from .rates.model import RateModel, project
-from .rates.survey import Survey
 from .threads import Workers
 
-MOST_EXACT_SEARCH = 20_000
 NEIGHBORS_PER_PERPLEXITY = 2
-
-
-@dataclass(frozen=True)
-class Counts:
-    """Checked counts, and what is known of each sample."""
-
-    source: CountSource
-    survey: Survey
-    sizes: Array
-    batches: Array | None  # Codes from 0.
 
 
 @dataclass(frozen=True)
@@ -54,8 +44,12 @@ class FittedRates:
 
 def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
     """Fit the model, project every sample, and take out batch effects."""
-    model = fit_model(counts.source, counts.survey, counts.sizes, options, workers)
-    factors = project(counts.source, counts.sizes, model, workers)
+    genes = select_genes(counts.survey, counts.sizes, options.n_top_genes)
+    if counts.pooling:
+        options = replace(options, most_clear_factors=counts.pooling.n_smooth_factors)
+    samples = counts.samples
+    model = fit_model(samples, genes, counts.survey.count_scale, options, workers)
+    factors = project(samples.source, samples.sizes, model, workers)
     if counts.batches is None:
         return FittedRates(model, factors)
     rng = np.random.default_rng([options.random_state, 4])
@@ -63,16 +57,20 @@ def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedR
     return FittedRates(model, corrected, factors)
 
 
-def nearest(divergence: Divergence, k: int, seed: int, workers: Workers) -> tuple[Neighbors, Array]:
-    """Return the neighbours among the samples in some order, and that order."""
-    order = np.arange(divergence.shape[0])
-    if isinstance(divergence, RateDivergence) and len(order) > MOST_EXACT_SEARCH:
-        return approximate_neighbors(divergence, k, np.random.default_rng([seed, 2]), workers)
-    return exact_neighbors(divergence, k, workers, order), order
+def rate_neighbors(
+    counts: Counts, rates: FittedRates, k: int, seed: int, workers: Workers
+) -> tuple[Neighbors, Array]:
+    """Return each sample's k neighbours, and an order that keeps near samples together."""
+    rng = np.random.default_rng([seed, 2])
+    hashes = None if counts.pooling else counts.survey.hashes
+    doubt = find_doubt(rates.model, rates.factors, counts.samples, hashes, rng)
+    return nearest_in_doubt(rates.model, doubt, k, counts.overlaps(k), rng, workers)
 
 
-def embed(rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers) -> Layout:
-    """Lay out samples that are given by their fitted rates, or by their counts."""
+def embed(
+    counts: Counts, rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
+) -> Layout:
+    """Lay out samples that are compared by their fitted rates, or by their counts."""
     rng = np.random.default_rng([options.random_state, 3])
     start = _start(rates, options, rng)
     # A run that overflows is caught, and told in the user's terms, by the optimisers.
@@ -80,7 +78,7 @@ def embed(rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Work
         if options.flavor == "paper":
             forces = Forces(_paper_affinities(rates, options, workers), workers)
             return paper_descent(forces, start, options, workers.progress)
-        affinities, order = _neighbor_affinities(rates, options, workers)
+        affinities, order = _neighbor_affinities(counts, rates, options, workers)
         forces = Forces(affinities, workers)
         layout = fast_descent(forces, shrunk(start, rng)[order], options, rng, workers.progress)
     return replace(layout, coordinates=layout.coordinates[np.argsort(order)])
@@ -112,14 +110,17 @@ def _paper_affinities(counts: csr_matrix, options: LayoutOptions, workers: Worke
 
 
 def _neighbor_affinities(
-    rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
+    counts: Counts, rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
 ) -> tuple[csr_matrix, Array]:
+    """Return S among the samples in some order, and that order."""
     assert options.perplexity is not None
-    divergence: Divergence
+    k = min(int(np.ceil(NEIGHBORS_PER_PERPLEXITY * options.perplexity)), len(counts.sizes) - 1)
     if isinstance(rates, FittedRates):
-        divergence = rates.divergence(workers)
+        neighbors, order = rate_neighbors(counts, rates, k, options.random_state, workers)
+        neighbors = neighbors.renumbered(order)
     else:
-        divergence = CountDivergence(rates, rates, options.epsilon)
-    k = min(int(np.ceil(NEIGHBORS_PER_PERPLEXITY * options.perplexity)), divergence.shape[0] - 1)
-    neighbors, order = nearest(divergence, k, options.random_state, workers)
+        order = np.arange(len(counts.sizes))
+        neighbors = exact_neighbors(
+            CountDivergence(rates, rates, options.epsilon), k, workers, order
+        )
     return sparse_affinities(neighbors, options.perplexity, workers), order

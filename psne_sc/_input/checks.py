@@ -9,12 +9,13 @@ import pandas as pd
 from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, CountSource, evenly_spaced, load_rows
-from .._core.pipeline import Counts
+from .._core.counts import Counts, smoothed
 from .._core.rates.survey import LARGEST_COUNT, Survey, is_invalid, survey
+from .._core.rates.windows import Places
 from .._core.threads import Workers
 from .._report import warn
 from . import pitfalls
-from .arguments import flag
+from .arguments import AUTO, flag
 from .options import Resolved
 from .sources import as_source
 from .values import guess_rounded, guess_transform
@@ -38,6 +39,7 @@ class Selection:
     alternatives: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()  # Warnings about the choice, for whoever makes a result of it.
     empty_key: str | None = None  # The column of `obs` that will mark the empty samples.
+    places: Places | None = None  # To smooth over.
 
     @property
     def used(self) -> Array:
@@ -76,9 +78,11 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
 
 
 def warn_of_empty(selection: Selection, counts: Counts) -> None:
-    """Warn of samples without counts."""
-    if n_empty := int((counts.survey.totals == 0).sum()):
+    """Warn of samples without counts, unless their neighbours in time or space have some."""
+    if n_empty := int((counts.samples.totals == 0).sum()):
         marked = f" `obs[{selection.empty_key!r}]` marks them." if selection.empty_key else ""
+        if counts.pooling:
+            marked = " Their neighbours in `smooth_over` are empty too."
         warn(
             f"{n_empty} of {len(counts.sizes)} samples have no counts in the genes used (they are "
             "empty). They keep their rows, but their places mean nothing; consider filtering "
@@ -98,6 +102,8 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
     counts = valid_counts(selection, resolved.values["check_values"], workers)
     for doubt in filter(None, (*selection.doubts, pitfalls.unfiltered(counts.survey.totals))):
         warn(doubt)
+    if selection.places is not None:
+        counts = _smoothed(selection.places, counts, resolved, workers)
     warn_of_empty(selection, counts)
     n_samples, n_expressed = len(counts.sizes), np.count_nonzero(counts.survey.gene_totals)
     if np.all(counts.survey.hashes == counts.survey.hashes[0]):
@@ -108,9 +114,22 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
     most_factors = min(n_samples, int(n_expressed), rates.n_top_genes)
     if rates.n_factors is not None and rates.n_factors > most_factors:
         warn(f"`n_factors={rates.n_factors}` is more than the data allow; using {most_factors}.")
-    if n_expressed == 1 and selection.sizes is None:
+    if n_expressed == 1 and selection.sizes is None and not counts.pooling:
         warn("With one gene, dividing by the total would leave nothing; size factors are off.")
         return replace(counts, sizes=np.ones(n_samples))
+    return counts
+
+
+def _smoothed(places: Places, counts: Counts, resolved: Resolved, workers: Workers) -> Counts:
+    may_drop_sizes, width = resolved.values["size_factors"] is AUTO, resolved.rates.smooth_width
+    counts = smoothed(counts, places, may_drop_sizes, resolved.rates, workers)
+    if not counts.pooling and width != 0:
+        warn(
+            "Neighbours in `smooth_over` predict a sample's counts no better than chance"
+            + (" at any width" if width is None else f" at `smooth_width={width:g}`")
+            + ", so the counts are not pooled: that would only draw their noise as threads. Check "
+            "that the rows and their coordinates match, and the unit of any `smooth_width`."
+        )
     return counts
 
 

@@ -126,11 +126,28 @@ OPTIONS = {
     "size_factors": Option(
         """Each sample's depth in the rate model: ``"totals"`` (the default), the name of a column
         of ``obs``, or False for none. Turn it off where the total is signal, as it can be for
-        spikes.""",
+        spikes. Left out while smoothing over time, it is off if the totals change smoothly.""",
         defaults=_fitted(AUTO),
     ),
     "batch_key": Option(
         "A column of ``obs`` whose effects are taken out of the fitted rates.", defaults=_fitted()
+    ),
+    "smooth_over": Option(
+        """A numeric column of ``obs`` (time) or a key of ``obsm`` (coordinates). Each sample's
+        rates then draw on its neighbours there. If those predict nothing of it, the counts are
+        left as they are, with a warning.""",
+        defaults=_fitted(),
+    ),
+    "smooth_within": Option(
+        """A column of ``obs`` whose groups (trials, sessions, sections) are never pooled. Nor are
+        batches.""",
+        defaults=_fitted(),
+    ),
+    "smooth_width": Option(
+        """How far to pool, in the unit of `smooth_over`: about the standard deviation of the
+        window, which ends at three widths. By default it is chosen by held-out likelihood.""",
+        partial(number, low=0),
+        _fitted(),
     ),
     "check_values": Option(
         """Guess from fractional values whether they were log-transformed or normalised, and

@@ -9,10 +9,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.rates.windows import Places
 from . import arguments, pitfalls
 from .arguments import AUTO, Default
 from .checks import Selection, require_samples
 from .names import column_names, in_order, row_names
+from .places import as_places, shared_places
 from .sources import as_matrix
 
 
@@ -65,9 +67,11 @@ def from_anndata(
         size_factors = obs_column(adata, "size_factors", size_factors)
     batches = None if batch_key is None else obs_column(adata, "batch_key", batch_key)
     batch_label = f"`{name}.obs[{batch_key!r}]`"
-    codes = _batch_codes(batches, batch_label, adata.n_obs)
+    codes = _group_codes(batches, batch_label, adata.n_obs)
     mask = _mask(mask_var, var, matrix.shape[1])
+    where, place_doubt = _places_in(adata, asked, codes, name)
     doubts = (
+        place_doubt,
         *_mixed_types(adata, bool(use_raw), mask),
         pitfalls.unasked_mask(mask) if mask_var is AUTO and mask is not None else None,
         None if codes is None else pitfalls.not_batches(pd.Series(batches), codes, batch_label),
@@ -82,12 +86,11 @@ def from_anndata(
         codes,
         places,
         tuple(filter(None, doubts)),
+        places=where,
     )
 
 
-def from_matrix(
-    matrix: Any, *, size_factors: Any, batches: Any = None, least_samples: int = 2
-) -> Selection:
+def from_matrix(matrix: Any, asked: Mapping[str, Any], *, least_samples: int = 2) -> Selection:
     """Select a whole array, sparse matrix or table. Series are matched with it by name."""
     if isinstance(matrix, AnnData):
         raise TypeError("`PSNE` takes a matrix. For an AnnData, call `psne_sc.tl.psne(adata)`.")
@@ -95,18 +98,25 @@ def from_matrix(
     n_samples, n_genes = values.shape
     require_samples(n_samples, n_genes, least_samples)
     samples, genes = row_names(matrix), column_names(matrix)
-    batches = in_order(batches, samples, "batches")
-    codes = _batch_codes(batches, "`batches`", n_samples)
+    batches = in_order(asked.get("batch_key"), samples, "batches")
+    size_factors, over, within = (
+        in_order(asked.get(option), samples, option)
+        for option in ("size_factors", "smooth_over", "smooth_within")
+    )
+    codes = _group_codes(batches, "`batches`", n_samples)
     doubt = None if codes is None else pitfalls.not_batches(pd.Series(batches), codes, "`batches`")
+    labels = "`smooth_over`", "`smooth_within`"
+    where, place_doubt = _places(over, within, asked, labels, codes, n_samples)
     return Selection(
         values,
         "`X`",
         pd.RangeIndex(n_samples) if samples is None else samples,
         pd.RangeIndex(n_genes) if genes is None else genes,
         None,
-        _sizes(in_order(size_factors, samples, "size_factors"), n_samples),
+        _sizes(size_factors, n_samples),
         codes,
-        doubts=(doubt,) if doubt else (),
+        doubts=tuple(filter(None, (doubt, place_doubt))),
+        places=where,
     )
 
 
@@ -124,6 +134,42 @@ def coordinates(adata: AnnData, key: str) -> Array:
             "objects were joined, compute it again, or keep only the cells that have it."
         )
     return values
+
+
+def _places_in(
+    adata: AnnData, asked: Mapping[str, Any], batches: Array | None, name: str
+) -> tuple[Places | None, str | None]:
+    over, within = asked.get("smooth_over"), asked.get("smooth_within")
+    labels = f"`{name}.obs[{over!r}]`", f"`{name}.obs[{within!r}]`"
+    if over is not None:
+        choices = [*adata.obsm, *adata.obs.columns]
+        arguments.key("smooth_over", over, choices, f"`{name}.obs` or `{name}.obsm`")
+        if over in adata.obs.columns:
+            over = _column(adata.obs, over)
+        else:
+            over, labels = adata.obsm[over], (f"`{name}.obsm[{over!r}]`", labels[1])
+            over = over.to_memory() if hasattr(over, "to_memory") else over
+    within = None if within is None else obs_column(adata, "smooth_within", within, name)
+    return _places(over, within, asked, labels, batches, adata.n_obs)
+
+
+def _places(
+    over: Any,
+    within: Any,
+    asked: Mapping[str, Any],
+    labels: tuple[str, str],
+    batches: Array | None,
+    n_samples: int,
+) -> tuple[Places | None, str | None]:
+    """Return the samples' places, if they are to be smoothed over, and any doubt about them."""
+    if over is None:
+        for option in ("smooth_within", "smooth_width"):
+            if asked.get(option) is not None:
+                raise ValueError(f"`{option}` needs `smooth_over`: a time, or coordinates.")
+        return None, None
+    groupings = [c for c in (_group_codes(within, labels[1], n_samples), batches) if c is not None]
+    where = as_places(over, labels[0], groupings, n_samples)
+    return where, shared_places(where, labels[0])
 
 
 def _column(table: Any, key: str) -> pd.Series:
@@ -191,7 +237,7 @@ def _sizes(size_factors: Any, n_samples: int) -> Array | None:
     return sizes.astype(np.float64)
 
 
-def _batch_codes(batches: Any, label: str, n_samples: int) -> Array | None:
+def _group_codes(batches: Any, label: str, n_samples: int) -> Array | None:
     if batches is None:
         return None
     if np.shape(batches) != (n_samples,):
@@ -200,6 +246,6 @@ def _batch_codes(batches: Any, label: str, n_samples: int) -> Array | None:
     if (missing := np.flatnonzero(codes < 0)).size:
         raise ValueError(
             f"{label} is missing (NaN) for {len(missing)} samples, first at row {missing[0]}. "
-            "Give every sample a batch, or filter those samples out."
+            "Give every sample a value, or filter those samples out."
         )
     return codes

@@ -37,22 +37,24 @@ def mask_of(adata: AnnData, key: str, use_raw: bool) -> Any:
 
 
 def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
-    """Return the `size_factors` and `batch_key` of the entry under `key`."""
+    """Return the options of the entry under `key` that tell of each sample."""
     params, found = adata.uns[key]["params"], {}
-    for option in ("size_factors", "batch_key"):
+    for option in ("size_factors", "batch_key", "smooth_over", "smooth_within"):
         value = params.get(option)
         if isinstance(value, bool | np.bool_):
             found[option] = bool(value)
         elif value == "totals" and option == "size_factors":
             continue
-        elif value in adata.obs.columns:
+        elif value in adata.obs.columns or (option == "smooth_over" and value in adata.obsm):
             found[option] = value
         elif value is not None:
             warn(
                 f"{key!r} was made with `{option}={value!r}`, which is not in `adata.obs`. The "
                 f"rates are fitted without it; pass `{option}` to name another column."
             )
-    return found
+    if "smooth_over" in found:
+        return found | {"smooth_width": params.get("smooth_width")}
+    return found | {"smooth_within": None}
 
 
 def _stored_mask(entry: Entry, genes: pd.Index) -> Any:

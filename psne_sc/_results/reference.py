@@ -6,9 +6,10 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array
+from .._core.counts import Counts, pooled
 from .._core.graph.divergence import CountDivergence, Divergence, RateDivergence, rate_divergence
 from .._core.layout.placement import reference_neighbors
-from .._core.pipeline import Counts, FittedRates
+from .._core.pipeline import FittedRates
 from .._core.rates.model import project
 from .._core.threads import Workers
 from .._input.checks import Selection, all_counts, valid_counts, warn_of_empty
@@ -37,6 +38,7 @@ class Reference:
     genes: GeneSet
     rates: FittedRates | csr_matrix
     epsilon: float | None = None  # Where the rates are the counts themselves.
+    smooth_width: float = 0.0
 
     def neighbors(self, selection: Selection, check_values: bool, workers: Workers) -> Matches:
         """Find the new samples' neighbours in the reference."""
@@ -68,6 +70,8 @@ class Reference:
         totals = counts.survey.gene_totals[columns[is_found]]
         require_same_genes(self.genes, names, is_found, totals)
         warn_of_missing(is_found, is_needed)
+        if selection.places is not None:
+            counts = pooled(counts, selection.places, self.smooth_width, workers)
         warn_of_empty(selection, counts)
         return counts, columns
 
@@ -77,8 +81,8 @@ class Reference:
         # Totals lack the missing genes. The reference tells what share that is, roughly.
         totals, model = self.genes.totals, rates.model
         missing = float(totals[columns < 0].sum() / totals.sum()) if by_totals else 0.0
-        sizes, doubt = counts.sizes / (1 - missing), (missing / 2) ** 2
-        factors = project(counts.source, sizes, model, workers, columns[model.genes], doubt)
+        sizes, doubt = counts.samples.sizes / (1 - missing), (missing / 2) ** 2
+        factors = project(counts.samples.source, sizes, model, workers, columns[model.genes], doubt)
         # New samples are uncorrected, so they are compared with the reference as it was.
         known = rates.factors if rates.uncorrected is None else rates.uncorrected
         return RateDivergence(

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from .._core.counts import Counts
 from .._core.options import RateOptions
-from .._core.pipeline import Counts, FittedRates, fit_rates
+from .._core.pipeline import FittedRates, fit_rates
 from .._core.threads import Workers
 from .._input.arguments import AUTO
 from .._input.checks import Selection
@@ -17,7 +18,7 @@ from .._input.options import Resolved
 from .._report import say
 from . import storage
 
-METHOD_REVISION = 1  # Raise it when the fit changes, so that stored fits are made again.
+METHOD_REVISION = 2  # Raise it when the fit changes, so that stored fits are made again.
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,13 @@ class Fit:
 def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: Workers) -> Fit:
     """Return a stored fit of the very same counts and options, or else a new one."""
     inputs = counts.survey.hashes, counts.sizes, counts.batches
+    places = counts.pooling.places if counts.pooling else None
     settings = repr((METHOD_REVISION, counts.source.shape, astuple(options)))
 
     def fingerprint(rates: FittedRates) -> str:
         # The fit is part of it, so that one that was edited is not taken either.
         digest = blake2b(settings.encode(), digest_size=16)
-        for values in (*inputs, rates.factors, rates.uncorrected, *astuple(rates.model)):
+        for values in (*inputs, places, rates.factors, rates.uncorrected, *astuple(rates.model)):
             digest.update(b"-" if values is None else np.ascontiguousarray(values).data)
         return digest.hexdigest()
 
@@ -72,6 +74,9 @@ def recorded(
         params["mask_var"] = "highly_variable"
     if rates is None:
         return params
+    if selection.places is not None:
+        params.setdefault("smooth_width", counts.pooling.width if counts.pooling else 0.0)
+        params["smoothed"] = counts.pooling is not None
     sizing = params["size_factors"]
     if counts.sizes is counts.survey.totals:
         sizing = "totals"

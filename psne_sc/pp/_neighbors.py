@@ -3,7 +3,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._core.graph.affinities import as_graph, fuzzy_connectivities
-from .._core.pipeline import nearest
+from .._core.pipeline import rate_neighbors
 from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
@@ -27,6 +27,9 @@ def neighbors(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | None = None,
+    smooth_over: str | None = None,
+    smooth_within: str | None = None,
+    smooth_width: float | None = None,
     check_values: bool = True,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -81,12 +84,10 @@ def neighbors(
     with running("Poisson neighbours", n_jobs, progress) as workers:
         counts = checked_counts(selection, resolved, workers)
         fit = fit_or_reuse(adata, counts, resolved.rates, workers)
-        found, order = nearest(fit.rates.divergence(workers), size - 1, seed, workers)
-        rows = np.argsort(order)
-        indices = order[found.indices[rows]]
+        found = rate_neighbors(counts, fit.rates, size - 1, seed, workers)[0]
         # Never zero: scanpy drops stored zeros, which would cut equal cells apart.
-        distances = np.sqrt(np.maximum(found.divergences[rows], 1e-12))
-        connectivities = fuzzy_connectivities(indices, distances, workers)
+        distances = np.sqrt(np.maximum(found.divergences, 1e-12))
+        connectivities = fuzzy_connectivities(found.indices, distances, workers)
 
     # With `use_rep`, scanpy's tools make no PCA of the counts. There is no `metric`, which only
     # `sc.tl.ingest` insists on: it would compare these factors with another fit's, or with counts.
@@ -94,7 +95,7 @@ def neighbors(
     params["use_rep"] = storage.per_sample_keys(key)["factors"]
     params |= recorded(resolved, selection, counts, fit.rates)
     contents, changes = fit.stored(key)
-    changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
+    changes["obsp", f"{prefix}distances"] = as_graph(found.indices, distances)
     changes["obsp", f"{prefix}connectivities"] = connectivities
     changes["uns", key] = storage.new_entry(
         params,

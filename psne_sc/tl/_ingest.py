@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._core.layout.placement import place, vote
 from .._core.threads import Workers
 from .._docs import shared_parameters
-from .._input import select
+from .._input import arguments, select
 from .._input.checks import all_counts, valid_counts
 from .._input.matching import examples, match_genes
 from .._results import storage
@@ -41,7 +41,8 @@ def ingest(
     ----------
     adata
         The new cells, as raw counts. If the map was made with size factors from a column of
-        ``obs``, they need the same column.
+        ``obs``, they need the same column. So too for `smooth_over` and `smooth_within`: they are
+        pooled at the reference's width.
     adata_ref
         An object on which :func:`psne_sc.tl.psne` was run, or some of its cells. Its counts are
         read again only if the flavor was not ``"fitted"``.
@@ -76,9 +77,7 @@ def ingest(
         raise ValueError("`adata` is the reference, which must not change. Pass `copy=True`.")
     names = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
     labels = {name: _labels(adata_ref, name) for name in names}
-    size_factors = entry["params"].get("size_factors", False)
-    sizing = size_factors if isinstance(size_factors, str) else False
-    asked = {"layer": layer, "use_raw": use_raw, "size_factors": sizing}
+    asked = {"layer": layer, "use_raw": use_raw} | _columns_to_read(adata, entry["params"])
     selection = select.from_anndata(adata, asked, least_samples=1)
     selection = replace(selection, empty_key=storage.empty_key(key))
 
@@ -104,6 +103,24 @@ def ingest(
     return storage.write(adata, changes, copy)
 
 
+def _columns_to_read(adata: AnnData, params: Mapping[str, Any]) -> dict[str, Any]:
+    """The options by which new samples are treated as the reference's were."""
+    sizing = params.get("size_factors", False)
+    asked: dict[str, Any] = {"size_factors": sizing if isinstance(sizing, str) else False}
+    if not params.get("smoothed"):
+        return asked
+    for option in ("smooth_over", "smooth_within"):
+        asked[option] = column = params.get(option)
+        if column is not None and column not in [*adata.obs.columns, *adata.obsm]:
+            raise arguments.MissingKeyError(
+                f"The reference was mapped with `{option}={column!r}`, and new samples are "
+                f"smoothed alike, but `adata` has no {column!r}. Add it, in the reference's unit."
+            )
+    if params.get("batch_key") in adata.obs.columns:
+        asked["batch_key"] = params["batch_key"]
+    return asked
+
+
 def _labels(adata: AnnData, name: str) -> pd.Categorical:
     """Return a column with the categories that scanpy gives it in a plot: c2 before c10."""
     table = select.obs_column(adata, "obs", name, "adata_ref").to_frame().copy()
@@ -114,7 +131,8 @@ def _labels(adata: AnnData, name: str) -> pd.Categorical:
 def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Workers) -> Reference:
     genes, params = storage.read_genes(adata, key, "adata_ref"), entry["params"]
     if params["flavor"] == "fitted":
-        return Reference(genes, storage.read_rates(adata, key, "adata_ref"))
+        rates = storage.read_rates(adata, key, "adata_ref")
+        return Reference(genes, rates, smooth_width=float(params.get("smooth_width", 0)))
     asked = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
     selection = select.from_anndata(adata, asked, name="adata_ref")
     places = match_genes(genes, selection.gene_names)

@@ -40,6 +40,9 @@ def psne(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | None = None,
+    smooth_over: str | None = None,
+    smooth_within: str | None = None,
+    smooth_width: float | None = None,
     check_values: bool = True,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -71,7 +74,8 @@ def psne(
     ``obsm["psne_factors"]``
         Each cell's factors in the rate model, for ``flavor="fitted"``.
     ``obs["psne_empty"]``
-        True for the cells without counts, whose places mean nothing. Only if there are any.
+        True for the cells without counts, if there are any. Unless they are smoothed, their
+        places mean nothing.
 
     Examples
     --------
@@ -90,7 +94,8 @@ def psne(
     with running("p-SNE", n_jobs, progress) as workers:
         counts = checked_counts(selection, resolved, workers)
         fit = fit_or_reuse(adata, counts, resolved.rates, workers) if resolved.has_model else None
-        layout = embed(fit.rates if fit else all_counts(counts, workers), resolved.layout, workers)
+        compared = fit.rates if fit else all_counts(counts, workers)
+        layout = embed(counts, compared, resolved.layout, workers)
 
     params = recorded(resolved, selection, counts, fit.rates if fit else None)
     if isinstance(init_pos, str):

@@ -29,6 +29,9 @@ def score(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | None = None,
+    smooth_over: str | None = None,
+    smooth_within: str | None = None,
+    smooth_width: float | None = None,
     check_values: bool = True,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -136,7 +139,7 @@ def _same_counts(adata: AnnData, key: str, other: str) -> bool:
     params, others = adata.uns[key]["params"], adata.uns[other]["params"]
     names = ["layer", "use_raw", "mask_var"]
     if params.get("flavor") == "fitted":
-        names += ["size_factors", "batch_key"]
+        names += ["size_factors", "batch_key", "smooth_over", "smooth_within", "smooth_width"]
     # Two masks that were arrays may differ.
     return params.get("mask_var") != "array" and all(params.get(n) == others.get(n) for n in names)
 

@@ -36,7 +36,7 @@ def test_scanpys_tools_run_on_the_graph(key, tmp_path):
 
 @pytest.mark.parametrize("most_exact", [100, 1000])
 def test_graph_is_as_scanpy_writes_it(adata, most_exact, monkeypatch):
-    monkeypatch.setattr("psne_sc._core.pipeline.MOST_EXACT_SEARCH", most_exact)
+    monkeypatch.setattr("psne_sc._core.graph.search.MOST_EXACT_SEARCH", most_exact)
     psne_sc.pp.neighbors(adata, n_neighbors=10)
     distances, weights = adata.obsp["distances"], adata.obsp["connectivities"]
     assert (distances.getnnz(axis=1) == 9).all()

@@ -68,6 +68,7 @@ def test_batches_mix_and_a_type_of_one_batch_stays_apart(strength):
     assert silhouette_score(points, labels) > 0.5
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a barcode")
 @pytest.mark.parametrize("batches", [[0] * 240, [1] + [0] * 239, np.arange(240) // 2, range(240)])
 def test_odd_batches_do_no_harm(adata, batches):
     adata.obs["batch"] = pd.Categorical(batches, categories=range(-1, 240))

@@ -7,7 +7,7 @@ from helpers import clustered, embed, purity, snapshot
 
 import psne_sc
 from psne_sc import _running
-from psne_sc._core import pipeline
+from psne_sc._core.graph import search
 
 FLAVORS = ["fitted", "counts", "paper"]
 
@@ -169,7 +169,7 @@ def test_results_survive_saving_and_the_saved_seed_repeats_them(adata, options, 
     np.testing.assert_array_equal(embed(read, max_iter=10, **options), read.obsm["X_psne"])
 
 
-@pytest.mark.parametrize("n", [pipeline.MOST_EXACT_SEARCH, pipeline.MOST_EXACT_SEARCH + 1])
+@pytest.mark.parametrize("n", [search.MOST_EXACT_SEARCH, search.MOST_EXACT_SEARCH + 1])
 def test_both_sides_of_the_switch_in_search(n):
     adata = clustered(n, genes=80, types=6)
     points = embed(adata, max_iter=100, n_jobs=3)

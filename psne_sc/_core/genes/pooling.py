@@ -13,8 +13,9 @@ from scipy.sparse import csr_matrix, diags
 
 from ..arrays import Array
 from ..graph.affinities import sparse_affinities
-from ..graph.divergence import Divergence
-from ..pipeline import NEIGHBORS_PER_PERPLEXITY, nearest
+from ..graph.divergence import RateDivergence
+from ..graph.search import nearest
+from ..pipeline import NEIGHBORS_PER_PERPLEXITY
 from ..threads import Workers
 
 _NEIGHBORS = 30
@@ -40,16 +41,15 @@ class _Samples:
     folds: Array
 
 
-def neighbor_weights(divergence: Divergence, workers: Workers) -> csr_matrix:
+def neighbor_weights(divergence: RateDivergence, workers: Workers) -> csr_matrix:
     """Return each sample's weights on itself and its neighbours. Rows add up to 1."""
     k = min(_NEIGHBORS, divergence.shape[0] - 1)
-    neighbors, order = nearest(divergence, k, 0, workers)
+    neighbors = nearest(divergence, k, np.random.default_rng(0), workers)[0]
     affinities = sparse_affinities(neighbors, max(k / NEIGHBORS_PER_PERPLEXITY, 1), workers)
     # A sample weighs as much as its nearest neighbour.
     weights = affinities + diags(affinities.max(axis=1).toarray().ravel())
-    back = np.argsort(order)
     weights = diags(1 / np.ravel(weights.sum(axis=1))) @ weights
-    return csr_matrix(weights, dtype=np.float32)[back][:, back]
+    return csr_matrix(weights, dtype=np.float32)
 
 
 def pooled_rates(

@@ -35,6 +35,13 @@ class RateDivergence:
         """Return the divergence from each row to its own list of columns."""
         return np.einsum("ik,ijk->ij", self.queries[rows], self.keys[columns])
 
+    def parted(self, sides: Array, distance: float) -> "RateDivergence":
+        """Return the divergence with `distance` added between samples on different sides."""
+        both = np.column_stack([sides, ~sides]).astype(np.float32)
+        return RateDivergence(
+            np.hstack([self.queries, distance * both]), np.hstack([self.keys, 1 - both])
+        )
+
 
 def gene_weights(model: RateModel) -> Array:
     """Scale abundant genes down, or a handful of them would decide every neighbour."""

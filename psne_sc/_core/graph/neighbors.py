@@ -19,20 +19,41 @@ class Neighbors:
     indices: Array
     divergences: Array
 
+    def __getitem__(self, rows: slice | Array) -> "Neighbors":
+        return Neighbors(self.indices[rows], self.divergences[rows])
+
+    def renumbered(self, order: Array) -> "Neighbors":
+        """Return the neighbours among the samples as they stand in `order`."""
+        places = np.argsort(order).astype(np.int32)
+        return Neighbors(places[self.indices[order]], self.divergences[order])
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """Samples less than 1 apart in `places` share counts, so their likeness is no evidence."""
+
+    places: Array
+    most: int  # No sample overlaps more samples than this, itself included.
+
+
+NO_OVERLAPS = Overlaps(np.zeros((0, 1)), 1)
+
 
 class RunningNearest:
     """The k least divergences that each of some queries has been offered so far."""
 
-    def __init__(self, own_indices: Array, k: int) -> None:
-        self._own_indices = own_indices.astype(np.int32)
+    def __init__(self, own_indices: Array, k: int, overlaps: Overlaps) -> None:
+        self._own_indices, self._places = own_indices.astype(np.int32), overlaps.places
         self._indices = np.zeros((len(own_indices), k), np.int32)
         self._divergences = np.full((len(own_indices), k), np.inf, np.float32)
 
-    def offer(self, queries: Array, first_key: int, block: Array) -> None:
-        """Take in the divergences from some of the queries to consecutive keys."""
-        _push(block, queries, first_key, self._own_indices, self._divergences, self._indices)
+    def offer(self, queries: Array, keys: Array, block: Array) -> None:
+        """Take in the divergences from some of the queries to some keys."""
+        _push(
+            block, queries, keys, self._own_indices, self._places, self._divergences, self._indices
+        )
 
-    def write_to(self, neighbors: Neighbors, rows: slice) -> None:
+    def write_to(self, neighbors: Neighbors, rows: slice | Array) -> None:
         order = np.argsort(self._divergences, axis=1)
         neighbors.indices[rows] = np.take_along_axis(self._indices, order, axis=1)
         neighbors.divergences[rows] = np.take_along_axis(self._divergences, order, axis=1)
@@ -44,21 +65,26 @@ def empty_neighbors(n_samples: int, k: int) -> Neighbors:
 
 
 def exact_neighbors(
-    divergence: Divergence, k: int, workers: Workers, own_indices: Array | None = None
+    divergence: Divergence,
+    k: int,
+    workers: Workers,
+    own_indices: Array | None = None,
+    overlaps: Overlaps = NO_OVERLAPS,
 ) -> Neighbors:
     """Search all keys. `own_indices` names the key that each query must pass over, if any."""
     n_queries, n_keys = divergence.shape
     own = np.full(n_queries, -1) if own_indices is None else own_indices
     neighbors = empty_neighbors(n_queries, k)
+    keys = np.arange(n_keys, dtype=np.int32)
     height, width = (128, 2048) if isinstance(divergence, RateDivergence) else (32, n_keys)
 
     def search(rows: slice) -> None:
-        nearest = RunningNearest(own[rows], k)
+        nearest = RunningNearest(own[rows], k, overlaps)
         queries = np.arange(rows.stop - rows.start)
         # A short last block repeats its rows, so that BLAS rounds as in any other.
         full = np.resize(queries + rows.start, height)
         for columns in blocks(n_keys, width):
-            nearest.offer(queries, columns.start, divergence.block(full, columns))
+            nearest.offer(queries, keys[columns], divergence.block(full, columns))
         nearest.write_to(neighbors, rows)
 
     workers.over_blocks(search, n_queries, height, "finding neighbours")
@@ -67,7 +93,13 @@ def exact_neighbors(
 
 @kernel
 def _push(
-    block: Array, queries: Array, first_key: int, own: Array, heaps: Array, heap_indices: Array
+    block: Array,
+    queries: Array,
+    keys: Array,
+    own: Array,
+    places: Array,
+    heaps: Array,
+    heap_indices: Array,
 ) -> None:
     """Keep each query's least values in a heap that has the largest of them on top."""
     k = heaps.shape[1]
@@ -82,9 +114,15 @@ def _push(
             if n_better == 0:
                 continue
             for column in range(len(values)):
-                value, key = values[column], first_key + start + column
+                value, key = values[column], keys[start + column]
                 if not value < heap[0] or key == own[queries[row]]:
                     continue
+                if len(places):
+                    apart = 0.0
+                    for axis in range(places.shape[1]):
+                        apart += (places[key, axis] - places[own[queries[row]], axis]) ** 2
+                    if apart < 1:
+                        continue
                 place, child = 0, 1
                 while child < k:
                     child += heap[min(child + 1, k - 1)] > heap[child]

@@ -8,13 +8,12 @@ from ..arrays import Array
 from ..options import LayoutOptions
 from ..threads import Progress
 from .forces import Forces
+from .spacing import dilation, relaxed
 
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ORDER_SHARE, SEPARATE_SHARE = 0.25, 0.35
 SEPARATING_ATTRACTION = 2.0
-EDGE_LENGTH = 9.0
-FINAL_ATTRACTION = 0.65
-_RADIUS_PER_ROOT_SAMPLE, _RADIUS_FOR_FEW = 10.0, 400.0
+FINAL_ATTRACTION = 0.55
 _LONGEST_STEP = 5.0
 _SETTLING_WINDOW = 10
 
@@ -90,7 +89,7 @@ def fast_descent(
         if steps.start:
             _loosen(points, rng)
         if is_final and final_starts and not options.group_lasso:
-            points *= _dilation(points, forces, options.tightness)
+            points *= options.tightness * dilation(points, forces.typical_edge(points))
         stepper = _Stepper(points, options.learning_rate / strength, momentum)
         for step in steps:
             balance = forces(points, kl=not is_final)
@@ -103,6 +102,7 @@ def fast_descent(
             stepper.step(gradient, penalty if is_final else 0.0)
             progress(_STAGE, step + 1, options.max_iter)
 
+    points = relaxed(points, forces.roots)
     points -= points.mean(axis=1, keepdims=True)
     active = np.flatnonzero(points.any(axis=1))
     return Layout(points.T.copy(), np.array(costs), final_starts, active)
@@ -112,14 +112,6 @@ def _loosen(points: Array, rng: np.random.Generator) -> None:
     """Strong attraction can collapse a group or an axis, and points that coincide feel no force."""
     points -= points.mean(axis=1, keepdims=True)
     points += 1e-3 * rng.standard_normal(points.shape, np.float32)
-
-
-def _dilation(points: Array, forces: Forces, tightness: float) -> float:
-    """The scale at which the last phase has time to even out neighbourhoods, but not the gaps."""
-    radius = float(np.sqrt((points**2).sum(axis=0).mean()))
-    # Any wider, and collapsed clusters would end up as dots.
-    widest = max(_RADIUS_PER_ROOT_SAMPLE * np.sqrt(points.shape[1]), _RADIUS_FOR_FEW)
-    return tightness / max(forces.typical_edge(points) / EDGE_LENGTH, radius / float(widest))
 
 
 class _Stepper:

@@ -42,7 +42,7 @@ class Forces:
     def __init__(self, affinities: csr_matrix | Array, workers: Workers) -> None:
         values = affinities if isinstance(affinities, np.ndarray) else affinities.data
         np.sqrt(values, out=values)
-        self._roots = affinities
+        self.roots = affinities
         self._workers = workers
         self._tree: Tree | None = None
         self._tree_age = 0
@@ -52,11 +52,11 @@ class Forces:
         n_dimensions, n_points = points.shape
         if n_dimensions == 1:
             points = np.vstack([points, np.zeros_like(points)])
-        if isinstance(self._roots, np.ndarray):
-            pull, push = dense_forces(points, self._roots, self._workers)
+        if isinstance(self.roots, np.ndarray):
+            pull, push = dense_forces(points, self.roots, self._workers)
         else:
             pull, push = np.empty((2, len(points) + 1, n_points), np.float32)
-            tasks = self._repulsion(points, push) + attraction(points, self._roots, kl, pull)
+            tasks = self._repulsion(points, push) + attraction(points, self.roots, kl, pull)
             self._workers.run(tasks)
         shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
         normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
@@ -68,11 +68,11 @@ class Forces:
 
     def typical_edge(self, points: Array) -> float:
         """Return the median length on the map of the sparse S's edges, weighted by S."""
-        assert isinstance(self._roots, csr_matrix)
-        edges = np.linspace(0, self._roots.nnz - 1, 20_000).astype(self._roots.indptr.dtype)
-        tails = np.searchsorted(self._roots.indptr, edges, side="right") - 1
-        lengths = np.linalg.norm(points[:, tails] - points[:, self._roots.indices[edges]], axis=0)
-        weights = self._roots.data[edges] ** 2 + 1e-30
+        assert isinstance(self.roots, csr_matrix)
+        edges = np.linspace(0, self.roots.nnz - 1, 20_000).astype(self.roots.indptr.dtype)
+        tails = np.searchsorted(self.roots.indptr, edges, side="right") - 1
+        lengths = np.linalg.norm(points[:, tails] - points[:, self.roots.indices[edges]], axis=0)
+        weights = self.roots.data[edges] ** 2 + 1e-30
         return float(np.quantile(lengths, 0.5, weights=weights, method="inverted_cdf"))
 
     def _repulsion(self, points: Array, push: Array) -> list[Task]:

@@ -10,14 +10,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array, CountSource, evenly_spaced, sample_rows, with_ones
+from ..arrays import Array, Samples, evenly_spaced, sample_rows, with_ones
 from ..options import RateOptions
 from ..threads import Workers
-from .genes import select_genes
 from .model import RateModel, fisher_weights
 from .rank import starting_factors
 from .regression import BLOCK, LARGEST_LOG_MEAN, Design, solve_block
-from .survey import Survey
 
 ROUNDS = 6
 _PROJECTION_STEPS = (6, 9, 12, 18, 27)
@@ -26,8 +24,9 @@ _PROJECTION_STEPS = (6, 9, 12, 18, 27)
 LEAST_INFORMATION = 0.5
 _LEAST_OVERDISPERSION = 0.003
 _MOST_OVERDISPERSION = 5.0
-# A sample this many times beyond the 90th percentile would bend the model to itself.
-WILD = 30
+# A sample this many times deeper than usual would bend the model to itself, and one as much
+# shallower would only take up room. A population of deep samples is usual, however outnumbered.
+WILD, _POPULATION = 30, 50
 # The fit takes a tenth of the samples, within these bounds, which set its time and memory.
 _FEWEST_FITTED, _MOST_FITTED, _MOST_FITTED_ENTRIES = 5_000, 30_000, 100_000_000
 _FIRST_PRECISION = 20.0  # Of the loadings' prior: a factor starts out moving a log rate by 0.2.
@@ -36,29 +35,29 @@ _AT_REST = 0.03  # A projection has converged if more steps move it by less than
 
 
 def fit_model(
-    counts: CountSource, survey: Survey, sizes: Array, options: RateOptions, workers: Workers
+    samples: Samples, genes: Array, scale: float, options: RateOptions, workers: Workers
 ) -> RateModel:
     """Fit the model on a random sample that grows with the data, up to a limit."""
-    genes = select_genes(survey, sizes, options.n_top_genes)
-    usable = _tame_samples(survey, sizes)
-    # Values that are mostly below one count would pass for noise, so they are scaled up.
-    scale = max(survey.n_nonzero / float(survey.totals.sum()), 1.0)
+    usable = _telling_samples(samples)
     n_fitted = min(
         max(len(usable) // 10, _FEWEST_FITTED), _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes)
     )
     rows = sample_rows(usable, n_fitted, np.random.default_rng([options.random_state, 0]))
-    return counts.only(genes).apply(
-        partial(_fit, genes, sizes[rows], scale, options), rows, workers
-    )
+    task = partial(_fit, genes, samples.sizes[rows], scale, options)
+    return samples.source.only(genes).apply(task, rows, workers)
 
 
-def _tame_samples(survey: Survey, sizes: Array) -> Array:
-    """The samples that may enter the fit. The wild ones are still projected."""
+def _telling_samples(samples: Samples) -> Array:
+    """The samples that may enter the fit: neither wild nor all but empty. All are projected."""
+    totals, sizes = samples.totals, samples.sizes
     usable = np.flatnonzero(sizes > 0)
-    for values in (survey.totals, sizes, survey.totals / np.maximum(sizes, 1e-300)):
-        usual = np.quantile(values[usable][values[usable] > 0], 0.9, method="lower")
+    for values in (totals, sizes, totals / np.maximum(sizes, 1e-300)):
+        ranked = np.sort(values[usable][values[usable] > 0])
+        usual = ranked[max(int(0.9 * (len(ranked) - 1)), len(ranked) - _POPULATION)]
         usable = usable[values[usable] <= WILD * usual]
-    return usable
+    # The size of the sample that a typical count is in, which empty droplets hardly change.
+    typical = np.quantile(sizes[usable], 0.5, weights=sizes[usable], method="inverted_cdf")
+    return usable[sizes[usable] >= typical / WILD]
 
 
 def _fit(
@@ -104,9 +103,7 @@ class _Alternation:
         totals = self.by_gene @ np.ones(len(sizes))
         self.mean_rates = ((totals + 1e-3 * totals.mean() + 1e-9) / sizes.sum()).astype(np.float32)
         rng = np.random.default_rng([options.random_state, 1])
-        self.factors = starting_factors(
-            counts, sizes, self.mean_rates, options.n_factors, rng, workers
-        )
+        self.factors = starting_factors(counts, sizes, self.mean_rates, options, rng, workers)
         self.factor_variances = np.zeros_like(self.factors)
         self.loadings: Array = np.zeros((len(totals), self.factors.shape[1]), np.float32)
         self.loading_variances = np.zeros_like(self.loadings)

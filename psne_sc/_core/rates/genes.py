@@ -32,6 +32,8 @@ def expected_deviance(rates: Array, sizes: Array) -> Array:
     probability = np.exp(y * np.log(means) - means - gammaln(y + 1))
     per_sample = (probability * y * np.log(y / means)).sum(axis=0)
     sizes = sizes[sizes > 0]
-    typical_sizes = np.quantile(sizes, (np.arange(32) + 0.5) / 32)
-    log_means = np.log(np.outer(rates, typical_sizes))
-    return len(sizes) * np.interp(log_means, np.log(means), per_sample).mean(axis=1)
+    # Samples of like size are taken together. Quantiles would miss a few deep ones among many.
+    bins = np.unique(np.round(8 * np.log(sizes)), return_inverse=True)[1]
+    n_samples = np.bincount(bins)
+    log_means = np.log(np.outer(rates, np.bincount(bins, sizes) / n_samples))
+    return np.interp(log_means, np.log(means), per_sample) @ n_samples

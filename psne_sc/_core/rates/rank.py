@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
+from ..options import RateOptions
 from ..threads import Workers
 
 MOST_FACTORS = 50
@@ -17,11 +18,32 @@ def starting_factors(
     counts: csr_matrix,
     sizes: Array,
     mean_rates: Array,
-    n_factors: int | None,
+    options: RateOptions,
     rng: np.random.Generator,
     workers: Workers,
 ) -> Array:
     """Return samples x factors of unit variance: the leading directions of the residuals."""
+    (n_samples, n_genes), n_factors = counts.shape, options.n_factors
+    vectors, values = residual_directions(
+        counts, sizes, mean_rates, n_factors or MOST_FACTORS, rng, workers
+    )
+    if n_factors is None:
+        # Whitened noise has no singular value above this edge (Marchenko and Pastur).
+        n_clear = int((values > np.sqrt(n_samples) + np.sqrt(n_genes)).sum())
+        # Spare factors catch weak signals. The fit shrinks those that hold none.
+        n_factors = min(min(n_clear, options.most_clear_factors) + _SPARE_FACTORS, MOST_FACTORS)
+    return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
+
+
+def residual_directions(
+    counts: csr_matrix,
+    sizes: Array,
+    mean_rates: Array,
+    rank: int,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[Array, Array]:
+    """Return the whitened residuals' leading `rank` singular vectors and values, and a few more."""
     n_samples, n_genes = counts.shape
     residuals = _whitened_residuals(counts, sizes, mean_rates, workers)
 
@@ -33,15 +55,9 @@ def starting_factors(
         parts = workers.over_blocks(lambda genes: basis.T @ residuals[:, genes], n_genes, _BLOCK)
         return np.hstack(parts).T
 
-    width = min((n_factors or MOST_FACTORS) + 10, n_samples, n_genes)
+    width = min(rank + 10, n_samples, n_genes)
     start = rng.standard_normal((n_genes, width), np.float32)
-    vectors, values = leading_directions(times, transposed_times, start)
-    if n_factors is None:
-        # Whitened noise has no singular value above this edge (Marchenko and Pastur).
-        clear = int((values > np.sqrt(n_samples) + np.sqrt(n_genes)).sum())
-        # Spare factors catch weak signals. The fit shrinks those that hold none.
-        n_factors = min(clear + _SPARE_FACTORS, MOST_FACTORS)
-    return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
+    return leading_directions(times, transposed_times, start)
 
 
 def leading_directions(

@@ -24,6 +24,11 @@ class Survey:
     gene_log_terms: Array  # Sum of y log(y / size): the data's part of the Poisson deviance.
     n_nonzero: int
 
+    @property
+    def count_scale(self) -> float:
+        """Values that are mostly below one count would pass for noise, so they are scaled up."""
+        return max(self.n_nonzero / float(self.totals.sum()), 1.0)
+
 
 def survey(counts: CountSource, sizes: Array | None, workers: Workers) -> Survey:
     """Survey the counts. Without `sizes`, a sample's size is its total."""

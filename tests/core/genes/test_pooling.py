@@ -3,8 +3,8 @@ import pytest
 from helpers import clustered
 
 import psne_sc
-from psne_sc._core import pipeline
 from psne_sc._core.genes.pooling import neighbor_weights
+from psne_sc._core.graph import search
 from psne_sc._results import storage
 
 
@@ -13,7 +13,7 @@ def test_weights_fall_on_a_sample_and_its_nearest(workers, monkeypatch, most_exa
     adata = clustered()
     psne_sc.tl.psne(adata, max_iter=1)
     divergence = storage.unpack_rates(adata, "psne").divergence(workers)
-    monkeypatch.setattr(pipeline, "MOST_EXACT_SEARCH", most_exact)  # The other search reorders.
+    monkeypatch.setattr(search, "MOST_EXACT_SEARCH", most_exact)  # The other search reorders.
     weights = neighbor_weights(divergence, workers).toarray()
     np.testing.assert_allclose(weights.sum(axis=1), 1, rtol=1e-5)
     np.testing.assert_allclose(weights.diagonal(), weights.max(axis=1))

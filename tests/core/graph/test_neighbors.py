@@ -7,7 +7,7 @@ from psne_sc import PSNE
 from psne_sc._core.graph import affinities
 from psne_sc._core.graph.divergence import CountDivergence, RateDivergence, gene_weights
 from psne_sc._core.graph.neighbors import exact_neighbors
-from psne_sc._core.graph.partition import approximate_neighbors
+from psne_sc._core.graph.partition import Partition
 
 
 def fitted_rates(counts):
@@ -58,13 +58,15 @@ def test_approximate_search_finds_the_affinity_mass(kind, workers):
     if kind == "duplicates":
         counts[:3000] = counts[0]
     divergence = fitted_rates(counts).divergence(workers)
-    found, order = approximate_neighbors(divergence, 60, np.random.default_rng(0), workers)
-    truth = exact_neighbors(divergence, 60, workers, np.arange(5000)).divergences[order]
+    everyone = np.arange(5000)
+    partition = Partition(divergence, 60, np.random.default_rng(0), workers)
+    found = partition.search(divergence.queries, everyone)
+    truth = exact_neighbors(divergence, 60, workers, everyone).divergences
     mass = affinities.conditional_affinities(truth, 30, workers)
     is_found = np.abs(truth[:, :, None] - found.divergences[:, None]).min(axis=2) < 1e-6
     assert (mass * is_found).sum(axis=1).mean() > 0.95
     assert all(len({row, *near}) == 61 for row, near in enumerate(found.indices))
-    again = divergence.pairs(order, order[found.indices])
+    again = divergence.pairs(everyone, found.indices)
     np.testing.assert_allclose(again, found.divergences, atol=1e-5)
 
 

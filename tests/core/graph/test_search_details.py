@@ -19,7 +19,9 @@ def cloud(n, n_dimensions):
 
 
 def search(divergence, k, workers):
-    return partition.approximate_neighbors(divergence, k, np.random.default_rng(0), workers)
+    groups = partition.Partition(divergence, k, np.random.default_rng(0), workers)
+    found = groups.search(divergence.queries, np.arange(divergence.shape[0]))
+    return found.renumbered(groups.order), groups.order
 
 
 def test_a_query_alone_gets_the_bytes_that_it_gets_among_others(workers):
@@ -49,6 +51,6 @@ def test_near_samples_end_up_near_in_memory(workers):
 
 
 def test_too_few_candidates_widen_the_search(workers, monkeypatch):
-    monkeypatch.setattr(partition, "_probes_needed", lambda *_: 1)
+    monkeypatch.setattr(partition.Partition, "_probes_needed", lambda *_: 1)
     found, _ = search(cloud(400, 3), 40, workers)
     assert np.isfinite(found.divergences).all()

@@ -3,9 +3,10 @@ import pytest
 from helpers import clustered
 from scipy import optimize, sparse, special, stats
 
+from psne_sc._core.counts import Counts
 from psne_sc._core.options import RateOptions
+from psne_sc._core.pipeline import fit_rates
 from psne_sc._core.rates import genes, regression
-from psne_sc._core.rates.fit import fit_model
 from psne_sc._core.rates.model import project
 from psne_sc._core.rates.survey import survey
 from psne_sc._input.sources import as_source
@@ -14,7 +15,8 @@ from psne_sc._input.sources import as_source
 def fit(counts, workers, n_top_genes=2000):
     source = as_source(counts)
     found = survey(source, None, workers)
-    model = fit_model(source, found, found.totals, RateOptions(n_top_genes, None, 0), workers)
+    options = RateOptions(n_top_genes, None, 0)
+    model = fit_rates(Counts(source, found, found.totals, None), options, workers).model
     return model, project(source, found.totals, model, workers)
 
 

@@ -1,0 +1,90 @@
+"""Each sample's neighbours by its fitted rates, averaged over what its counts leave open."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiled import kernel
+from ..rates.model import RateModel
+from ..threads import Workers
+from .divergence import RateDivergence, rate_divergence
+from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, exact_neighbors
+from .partition import TARGET_RECALL, Partition
+from .uncertainty import DRAWS, Doubt
+
+MOST_EXACT_SEARCH = 20_000
+_RECALL_OF_A_DRAW = 0.8  # Its neighbours are partly chance, so a near miss is as good.
+_FAR = 100.0  # Beyond any divergence between neighbours.
+_BLOCK = 2048
+
+
+def nearest(
+    divergence: RateDivergence,
+    k: int,
+    rng: np.random.Generator,
+    workers: Workers,
+    rows: Array | None = None,
+    overlaps: Overlaps = NO_OVERLAPS,
+    recall: float = TARGET_RECALL,
+) -> tuple[Neighbors, Array]:
+    """Return the neighbours of `rows` or of all, and an order that keeps near samples together."""
+    everyone = np.arange(divergence.shape[0])
+    queries = divergence.queries if rows is None else divergence.queries[rows]
+    rows = everyone if rows is None else rows
+    if len(rows) * len(everyone) <= MOST_EXACT_SEARCH**2:
+        some = RateDivergence(queries, divergence.keys)
+        return exact_neighbors(some, k, workers, rows, overlaps), everyone
+    partition = Partition(divergence, k, rng, workers, overlaps, recall)
+    return partition.search(queries, rows), partition.order
+
+
+def nearest_in_doubt(
+    model: RateModel,
+    doubt: Doubt,
+    k: int,
+    overlaps: Overlaps,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[Neighbors, Array]:
+    """As `nearest`, but a doubtful sample takes an equal part of its neighbours from each draw."""
+
+    def search(scale: float, k: int, rows: Array | None, recall: float) -> tuple[Neighbors, Array]:
+        divergence = rate_divergence(model, doubt.draw(scale, rng), workers)
+        if doubt.is_debris is not None:
+            divergence = divergence.parted(doubt.is_debris, _FAR)
+        return nearest(divergence, k, rng, workers, rows, overlaps, recall)
+
+    all_are_doubtful = len(doubt.rows) == len(doubt.factors)
+    first_recall = _RECALL_OF_A_DRAW if all_are_doubtful else TARGET_RECALL
+    neighbors, order = search(DRAWS[0], k, None, first_recall)
+    if len(doubt.rows):
+        others = [search(s, -(-k // 2), doubt.rows, _RECALL_OF_A_DRAW)[0] for s in DRAWS[1:]]
+        workers.over_blocks(
+            lambda some: _merge(neighbors, doubt.rows[some], [o.indices[some] for o in others]),
+            len(doubt.rows),
+            _BLOCK,
+        )
+    return neighbors, order
+
+
+def _merge(neighbors: Neighbors, rows: Array, others: list[Array]) -> None:
+    """Refill the rows with each draw's nearest in turn, passing over repeats.
+
+    The divergences stay the first draw's, rank by rank. Equal draws change nothing.
+    """
+    first, shared = neighbors.indices[rows], others[0].shape[1]
+    in_turn = np.stack([first[:, :shared], *others], axis=2).reshape(len(rows), -1)
+    _keep_first_distinct(np.hstack([in_turn, first[:, shared:]]), first)
+    neighbors.indices[rows] = first
+
+
+@kernel
+def _keep_first_distinct(candidates: Array, kept: Array) -> None:
+    for row in range(len(kept)):
+        n_kept = 0
+        for candidate in candidates[row]:
+            repeats = 0
+            for place in range(n_kept):
+                repeats += kept[row, place] == candidate
+            if repeats == 0 and n_kept < kept.shape[1]:
+                kept[row, n_kept] = candidate
+                n_kept += 1

@@ -1,0 +1,180 @@
+"""Decide how far to pool, by how well a sample's neighbours predict its counts."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy.sparse import coo_matrix, csr_matrix
+from scipy.spatial import KDTree
+
+from ..arrays import Array, CountSource, evenly_spaced, sample_rows
+from ..threads import Workers
+from .rank import MOST_FACTORS, residual_directions
+from .windows import REACH, Places, falloff, window_sizes
+
+# The choice is made on patches of nearby samples, which bounds its time.
+_PATCHES, _PATCH_SIZE = 20, 1000
+_MOST_PAIRS = 4_000_000
+# Adjacent samples share bursts and spilt molecules, which are noise. So they are held out together
+# with the sample, out to this many times the usual spacing.
+_HELD_OUT = 1.25
+_WIDTHS = 2 ** np.arange(-0.5, 7, 0.25)  # In spacings.
+MOST_IN_CHOSEN_WINDOW = 500
+_MARGIN = 4.0  # Beyond the edge of chance, in deviations.
+# The likelihood is flat near its peak, and of widths that predict alike the widest is least noisy.
+_AS_GOOD = 0.97
+# Over time, totals are signal if neighbours predict this share of their variance beyond Poisson's.
+_PREDICTED_TOTALS = 1 / 3
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """What the neighbours were found to tell."""
+
+    width: float  # 0: nothing, so the counts are not pooled.
+    n_smooth_factors: int = 0
+    totals_are_signal: bool = False
+
+
+def choose_smoothing(
+    counts: CountSource,
+    places: Places,
+    sizes: Array,
+    totals: Array | None,
+    width: float | None,
+    seed: int,
+    workers: Workers,
+) -> Smoothing:
+    """Choose the width, unless it is given. `totals` are passed if they may be signal."""
+    rows = _patches(places, np.random.default_rng([seed, 5]))
+    task = partial(
+        _choose, places[rows], sizes[rows], None if totals is None else totals[rows], width, seed
+    )
+    return counts.apply(task, rows, workers)
+
+
+def spacing(places: Places) -> float:
+    """The usual distance to the samples all around one: two in time, four in a plane."""
+    distinct = np.unique(places.in_units(1, places.extent), axis=0)
+    around = np.arange(2, 2 * places.coordinates.shape[1] + 2)
+    distances = KDTree(distinct).query(distinct[evenly_spaced(len(distinct), 5000)], around)[0]
+    distances[distances >= places.extent] = 0  # These are in another group.
+    farthest = distances.max(axis=1)
+    return float(np.median(farthest[farthest > 0])) if farthest.any() else 1.0
+
+
+def _patches(places: Places, rng: np.random.Generator) -> Array:
+    rows = np.arange(len(places.groups))
+    if len(rows) <= _PATCHES * _PATCH_SIZE:
+        return rows
+    points = places.in_units(1, places.extent)
+    seeds = points[sample_rows(rows, _PATCHES, rng)]
+    return np.unique(KDTree(points, balanced_tree=False).query(seeds, _PATCH_SIZE)[1])
+
+
+def _choose(
+    places: Places,
+    sizes: Array,
+    totals: Array | None,
+    width: float | None,
+    seed: int,
+    counts: csr_matrix,
+    workers: Workers,
+) -> Smoothing:
+    step = spacing(places)
+
+    @cache
+    def scores(totals_are_signal: bool) -> Array:
+        used = np.ones(len(sizes)) if totals_are_signal else sizes
+        return _white_scores(counts, used, np.random.default_rng([seed, 6]), workers)
+
+    def pairs_at(widths: Array) -> tuple["_Pairs", bool]:
+        # A window that hardly reaches past the adjacent samples must be judged by them.
+        held_out = _HELD_OUT * step if widths[-1] > step else -1.0
+        pairs = _Pairs(places, widths, held_out, np.random.default_rng([seed, 7]))
+        return pairs, totals is not None and _are_predicted(totals, pairs, workers)
+
+    if width is None:
+        pairs, is_signal = pairs_at(step * _WIDTHS)
+        widths = [_likeliest_width(scores(is_signal), pairs, workers), step * _WIDTHS[0]]
+    else:
+        widths = [width]
+    # A chosen width is judged as a given one is, so that passing it repeats the result.
+    for width in widths:
+        pairs, is_signal = pairs_at(np.array([width]))
+        if n_smooth := pairs.count_shared_directions(scores(is_signal), width):
+            return Smoothing(float(width), n_smooth, is_signal)
+    return Smoothing(0.0)
+
+
+def _white_scores(
+    counts: csr_matrix, sizes: Array, rng: np.random.Generator, workers: Workers
+) -> Array:
+    """The samples along the leading directions of their residuals, which know nothing of places."""
+    mean_rates = (counts.T @ np.ones(len(sizes)) + 1e-3) / (sizes.sum() or 1)
+    vectors, values = residual_directions(counts, sizes, mean_rates, MOST_FACTORS, rng, workers)
+    n_real = min(max(int((values > 1e-3 * values[0]).sum()), 1), MOST_FACTORS)
+    return (vectors - vectors.mean(axis=0))[:, :n_real] * np.float32(np.sqrt(len(sizes)))
+
+
+def _likeliest_width(scores: Array, pairs: "_Pairs", workers: Workers) -> float:
+    def gain(width: float) -> float:
+        """The held-out log likelihood of Gaussian scores, over that with no neighbours."""
+        return float(-np.log1p(-pairs.explained(scores, width)).sum() / 2)
+
+    gains = np.array(workers.run([partial(gain, w) for w in pairs.widths], "choosing a width"))
+    return float(pairs.widths[np.flatnonzero(gains >= _AS_GOOD * gains.max())[-1]])
+
+
+def _are_predicted(totals: Array, pairs: "_Pairs", workers: Workers) -> bool:
+    centred = (totals - totals.mean())[:, None]
+    share = np.max(workers.run([partial(pairs.explained, centred, w) for w in pairs.widths]))
+    beyond_poisson = totals.var() - totals.mean()
+    return bool(share * totals.var() > _PREDICTED_TOTALS * beyond_poisson)
+
+
+class _Pairs:
+    """Test samples, and the neighbours that may predict them at each of some widths."""
+
+    def __init__(
+        self, places: Places, widths: Array, held_out: float, rng: np.random.Generator
+    ) -> None:
+        points = places.in_units(1, 2 * REACH * widths[-1])
+        tree, rows = KDTree(points), np.arange(len(points))
+        held = window_sizes(tree, widths)
+        fits = held <= max(min(MOST_IN_CHOSEN_WINDOW, len(points) / 3), held[0])
+        self.widths = widths[fits]
+        self._tested = sample_rows(rows, int(_MOST_PAIRS / held[fits][-1]) + 1, rng)
+        pairs = KDTree(points[self._tested]).sparse_distance_matrix(
+            tree, REACH * self.widths[-1], output_type="ndarray"
+        )
+        pairs = pairs[(pairs["v"] > held_out) & (self._tested[pairs["i"]] != pairs["j"])]
+        self._pairs = pairs[np.argsort(pairs["v"], kind="stable")]
+        self._shape = len(self._tested), len(points)
+
+    def _weights(self, width: float) -> coo_matrix:
+        pairs = self._pairs[: np.searchsorted(self._pairs["v"], REACH * width)]
+        weights = falloff(pairs["v"] / width).astype(np.float32)
+        return coo_matrix((weights, (pairs["i"], pairs["j"])), self._shape)
+
+    def explained(self, values: Array, width: float) -> Array:
+        """The share of each centred column's variance that the neighbours' mean predicts."""
+        weights = self._weights(width).tocsr()
+        sums = weights @ np.ones(len(values), np.float32)
+        # A sample with hardly any neighbours is predicted to be average.
+        predicted = (weights @ values) / (sums + 0.1 * sums.mean() + 1e-30)[:, None]
+        own = values[self._tested]
+        shared = np.maximum((own * predicted).sum(axis=0), 0).astype(float)
+        scale = (own**2).sum(axis=0).astype(float) * (predicted**2).sum(axis=0)
+        return np.minimum(shared**2 / (scale + 1e-30), 1 - 1e-6)
+
+    def count_shared_directions(self, scores: Array, width: float) -> int:
+        """In how many directions neighbours' white scores covary more than by chance."""
+        weights = self._weights(width)
+        covariance = scores[self._tested].T @ (weights.tocsr() @ scores)
+        # By chance, it is a random symmetric matrix with entries of this deviation, whose
+        # eigenvalues end at twice the root of its size (Wigner).
+        squares = np.einsum("ij,ij->i", scores, scores) / scores.shape[1]
+        chance = weights.data**2 @ (squares[self._tested][weights.row] * squares[weights.col])
+        edge = (2 * np.sqrt(scores.shape[1]) + _MARGIN) * np.sqrt(chance)
+        return int((np.linalg.eigvalsh((covariance + covariance.T) / 2) > edge + 1e-9).sum())
