@@ -8,14 +8,15 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.arrays import Array
-from ._core.layout.placement import place
-from ._core.pipeline import embed, fit_rates
+from ._core.fitted import fit_rates
+from ._core.pipeline import embed
 from ._docs import shared_parameters
 from ._input import options, select
 from ._input.arguments import AUTO, Seed
 from ._input.checks import all_counts, checked_counts
+from ._input.definitions import Given
 from ._input.names import column_names, in_order, row_names
-from ._report import report_layout
+from ._report import report_fit, report_layout
 from ._results.reference import Reference
 from ._results.reuse import gene_set, recorded
 from ._running import running
@@ -109,9 +110,10 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     ) -> "PSNE":
         """Make the map of `X`. `y` is ignored.
 
-        `batches` and `smooth_within` are a label for each sample, and `smooth_over` is its time or
-        a row of coordinates; see :func:`psne_sc.tl.psne`. If `X` is a pandas DataFrame, any Series
-        or DataFrame given as these, `size_factors` or `init_pos` is matched with it by its index.
+        `batches` and `smooth_within` are a label for each sample, or for `batches` a row of them,
+        and `smooth_over` is its time or a row of coordinates; see :func:`psne_sc.tl.psne`. If `X`
+        is a pandas DataFrame, any Series or DataFrame given as these, `size_factors` or `init_pos`
+        is matched with it by its index.
         """
         is_auto = isinstance(self.size_factors, str) and self.size_factors == AUTO.value
         sizes = AUTO if is_auto else self.size_factors
@@ -120,17 +122,20 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         asked |= {"batch_key": batches, "init_pos": start, "size_factors": sizes}
         asked |= {"smooth_over": smooth_over, "smooth_within": smooth_within}
         selection = select.from_matrix(X, asked)
+        asked["batch_key"] = None if batches is None else Given()
         resolved = options.resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
             counts = checked_counts(selection, resolved, workers)
             fitted = fit_rates(counts, resolved.rates, workers) if resolved.has_model else None
+            report_fit(fitted, resolved.params | {"batch_key": "batches"})
             rates = fitted or all_counts(counts, workers)
             layout = embed(counts, rates, resolved.layout, workers)
 
         report_layout(layout, resolved.layout)
         params = recorded(resolved, selection, counts, fitted)
         genes, width = gene_set(selection, counts), params.get("smooth_width", 0.0)
-        self._reference = Reference(genes, rates, params.get("epsilon"), width)
+        epsilon, places = params.get("epsilon"), selection.places if counts.pooling else None
+        self._reference = Reference(genes, rates, layout.coordinates, epsilon, width, places)
         self._has_names = column_names(X) is not None
         if all(isinstance(name, str) for name in selection.gene_names):
             self.feature_names_in_ = selection.gene_names.to_numpy(object, copy=True)
@@ -197,8 +202,9 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 )
             selection = replace(selection, gene_names=self._reference.genes.names)
         with running("places on the p-SNE map", self.n_jobs, self.progress) as workers:
-            found = self._reference.neighbors(selection, self.check_values, workers)
-            return place(found.indices, found.affinities, self.embedding_, workers)
+            reference = replace(self._reference, coordinates=self.embedding_)
+            found = reference.receive(selection, [], False, self.check_values, workers)
+        return found.placed.coordinates
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -3,9 +3,15 @@
 import inspect
 import sys
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
+
+from ._core.fitted import FittedRates
 from ._core.layout.descent import Layout
 from ._core.options import LayoutOptions
+from ._core.transfer.overlap import LEAST_OVERLAP
 
 WARNING, INFO, HINT = 1, 2, 3  # scanpy's levels of verbosity.
 
@@ -27,6 +33,25 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("psne_sc.", "sklearn.utils")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def report_fit(rates: FittedRates | None, params: Mapping[str, Any]) -> None:
+    """Tell of batches that have too little in common, and of labels that taught nothing."""
+    if rates is None:
+        return
+    if rates.batch_overlaps is not None:
+        names = np.broadcast_to(params["batch_key"], len(rates.batch_overlaps))
+        for name in dict.fromkeys(names[rates.batch_overlaps < LEAST_OVERLAP]):
+            warn(
+                f"The batches of {str(name)!r} seem to share few cell types or none, so correcting "
+                "them may have removed biology: different types can have been merged. Compare "
+                "with a map made without `batch_key`."
+            )
+    if "labels_key" in params and rates.guide is None:
+        warn(
+            f"The counts part the labels of {params['labels_key']!r} no better than shuffled "
+            "ones, so the result is the same as without `labels_key`."
+        )
 
 
 def report_layout(layout: Layout, options: LayoutOptions) -> None:

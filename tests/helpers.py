@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from sklearn.neighbors import NearestNeighbors
 
 import psne_sc
@@ -40,6 +41,43 @@ def sheet(n, genes=400, seed=0):
     places, waves = rng.random((n, 2)), 2.5 * rng.normal(size=(2, genes))
     rates = np.exp(rng.normal(size=genes) + 0.6 * np.sin(places @ waves + 7 * rng.random(genes)))
     return rng.poisson(500 * rates / rates.sum(axis=1, keepdims=True)), places
+
+
+def with_rare_types(n=3000, sizes=(14, 20, 30), levels=None, genes=1500, seed=0):
+    """Eight classes, and small types with 20 markers each. `levels` draws how far a member goes."""
+    rng = np.random.default_rng(seed)
+    base, labels = 1.5 * rng.normal(size=genes), np.arange(n) % 8
+    effects = rng.normal(size=(8, genes)) * (rng.random((8, genes)) < 0.2)
+    states = rng.normal(size=(n, 6)) @ (
+        0.4 * rng.normal(size=(6, genes)) * (rng.random((6, genes)) < 0.1)
+    )
+    log_rates = base + effects[labels] + states
+    markers = rng.permutation(np.flatnonzero((base > 0) & (base < 1.5)))
+    for type_, size in enumerate(sizes):
+        rows = rng.choice(np.flatnonzero(labels == type_), size, replace=False)
+        level = 1 if levels is None else levels(rng, size)[:, None]
+        log_rates[np.ix_(rows, markers[20 * type_ :][:20])] += 2.2 * level
+        labels[rows] = 8 + type_
+    rates = np.exp(log_rates)
+    counts = rng.poisson(600 * rates / rates.sum(axis=1, keepdims=True))
+    return as_adata(sparse.csr_matrix(counts, dtype=np.float32), labels)
+
+
+def recording(n=2000, units=24, seed=0):
+    """Bins of 0.1 s with a few spikes each, from units tuned to an angle that wanders."""
+    rng = np.random.default_rng(seed)
+    angle = np.cumsum(0.15 * rng.normal(size=n) + 0.02)
+    tuning = np.exp(2 * (np.cos(angle[:, None] - 2 * np.pi * np.arange(units) / units) - 1))
+    adata = as_adata(rng.poisson(0.5 * tuning + 0.02).astype(np.float32))
+    adata.obs["time"], adata.obs["angle"] = np.arange(n) / 10, angle
+    return adata
+
+
+def apart(points):
+    """The share of points outside the map's largest piece."""
+    spacing = np.sqrt(2 * np.pi * points.var(axis=0).sum() / len(points))
+    links = NearestNeighbors(radius=2 * spacing).fit(points).radius_neighbors_graph()
+    return 1 - np.bincount(connected_components(links)[1]).max() / len(points)
 
 
 def embed(counts, **options):

@@ -159,6 +159,7 @@ def hears_ctrl_c():
 
 
 @pytest.mark.usefixtures("hears_ctrl_c")
+@pytest.mark.filterwarnings("ignore:The batches of")
 @pytest.mark.parametrize(
     "stage",
     ["reading counts", "fitting rates", "correcting batches", "finding neighbours", "laying out"],

@@ -1,6 +1,6 @@
 """The types that pass between stages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -36,6 +36,17 @@ class CountSource(Protocol):
         """Call `function` once on the given ascending rows, where the chunks live."""
         ...
 
+    def run(
+        self,
+        function: Callable[[Any, Any, Workers], Result],
+        shared: Any,
+        pieces: Sequence[Callable[[], Any]],
+        workers: Workers,
+        stage: str,
+    ) -> list[Result]:
+        """Call `function(shared, piece())` for each piece, where the chunks live. None is read."""
+        ...
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -53,6 +64,25 @@ def load_rows(counts: CountSource, workers: Workers, rows: Array | None = None) 
 
 def _unchanged(matrix: csr_matrix, _: Workers) -> csr_matrix:
     return matrix
+
+
+def run_once(
+    counts: CountSource, task: Callable[[Workers], Result], workers: Workers, stage: str
+) -> Result:
+    """Run one task where the counts live."""
+    return counts.run(_call, None, [lambda: task], workers, stage)[0]
+
+
+def _call(_: None, task: Callable[[Workers], Result], workers: Workers) -> Result:
+    return task(workers)
+
+
+def combined_codes(columns: Array) -> Array:
+    """Return a code from 0 for each combination of the codes in samples x columns."""
+    combined = np.zeros(len(columns), np.int64)
+    for codes in columns.reshape(len(columns), -1).T.astype(np.int64):
+        combined = np.unique(combined * (np.ptp(codes) + 1) + codes, return_inverse=True)[1]
+    return combined
 
 
 def with_ones(matrix: Array) -> Array:

@@ -35,7 +35,8 @@ class Counts:
     source: CountSource
     survey: Survey
     sizes: Array
-    batches: Array | None  # Codes from 0.
+    batches: Array | None = None  # Samples x columns, as codes from 0.
+    labels: Array | None = None  # Codes from 0, and -1 where unknown.
     pooling: Pooling | None = None
 
     @property
@@ -44,10 +45,10 @@ class Counts:
             return self.pooling.samples
         return Samples(self.source, self.survey.totals, self.sizes)
 
-    def overlaps(self, k: int) -> Overlaps:
-        """Who may not be whose neighbour, if that leaves k to choose from."""
-        if self.pooling and self.pooling.most_in_window + k <= len(self.sizes):
-            return Overlaps(self.pooling.places, self.pooling.most_in_window)
+    def overlaps(self, k: int, rows: slice | Array) -> Overlaps:
+        """Who among these rows may not be whose neighbour, if that leaves k to choose from."""
+        if self.pooling and self.pooling.most_in_window + k <= len(self.sizes[rows]):
+            return Overlaps(self.pooling.places[rows], self.pooling.most_in_window)
         return NO_OVERLAPS
 
 

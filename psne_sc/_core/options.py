@@ -9,8 +9,8 @@ from .arrays import Array
 class RateOptions:
     """For the rate model."""
 
-    n_top_genes: int
-    n_factors: int | None  # None: chosen from the data.
+    n_top_genes: int | None  # None: chosen from the data.
+    n_factors: int | None  # Likewise.
     random_state: int
     smooth_width: float | None = None  # Likewise.
     most_clear_factors: int = 200  # Lower where the samples share noise, which passes for factors.

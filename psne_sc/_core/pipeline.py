@@ -1,99 +1,122 @@
 """The stages joined: from rates or counts to neighbours, and on to a map."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .arrays import Array
+from .arrays import Array, run_once
 from .counts import Counts
-from .graph.affinities import dense_affinities, sparse_affinities
-from .graph.divergence import (
-    CountDivergence,
-    RateDivergence,
-    metric_root,
-    rate_divergence,
-)
-from .graph.neighbors import Neighbors, exact_neighbors
+from .fitted import FittedRates
+from .graph.affinities import NEIGHBORS_PER_PERPLEXITY, dense_affinities, sparse_affinities
+from .graph.divergence import CountDivergence
+from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.search import nearest_in_doubt
-from .graph.uncertainty import find_doubt
+from .graph.uncertainty import Doubt, find_doubt
+from .landmarks import landmark_rows
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
 from .layout.start import principal_start, random_start, shrunk
-from .options import LayoutOptions, RateOptions
-from .rates.batches import remove_batch_effects
-from .rates.fit import fit_model
-from .rates.genes import select_genes
-from .rates.model import RateModel, project
+from .options import LayoutOptions
+from .overflow import place_the_rest
 from .threads import Workers
-
-NEIGHBORS_PER_PERPLEXITY = 2
-
-
-@dataclass(frozen=True)
-class FittedRates:
-    """A model, and the samples' factors under it."""
-
-    model: RateModel
-    factors: Array
-    uncorrected: Array | None = None  # The factors with their batch effects still in.
-
-    def divergence(self, workers: Workers) -> RateDivergence:
-        return rate_divergence(self.model, self.factors, workers)
-
-
-def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
-    """Fit the model, project every sample, and take out batch effects."""
-    genes = select_genes(counts.survey, counts.sizes, options.n_top_genes)
-    if counts.pooling:
-        options = replace(options, most_clear_factors=counts.pooling.n_smooth_factors)
-    samples = counts.samples
-    model = fit_model(samples, genes, counts.survey.count_scale, options, workers)
-    factors = project(samples.source, samples.sizes, model, workers)
-    if counts.batches is None:
-        return FittedRates(model, factors)
-    rng = np.random.default_rng([options.random_state, 4])
-    corrected = remove_batch_effects(factors, metric_root(model), counts.batches, rng, workers)
-    return FittedRates(model, corrected, factors)
 
 
 def rate_neighbors(
     counts: Counts, rates: FittedRates, k: int, seed: int, workers: Workers
-) -> tuple[Neighbors, Array]:
-    """Return each sample's k neighbours, and an order that keeps near samples together."""
-    rng = np.random.default_rng([seed, 2])
-    hashes = None if counts.pooling else counts.survey.hashes
-    doubt = find_doubt(rates.model, rates.factors, counts.samples, hashes, rng)
-    return nearest_in_doubt(rates.model, doubt, k, counts.overlaps(k), rng, workers)
+) -> Neighbors:
+    """Return each sample's k neighbours."""
+    rng, everyone = np.random.default_rng([seed, 2]), slice(None)
+    rates, doubt = _doubt(counts, rates, rng).settled(rates, everyone)
+    task = partial(nearest_in_doubt, rates, doubt, k, counts.overlaps(k, everyone), rng)
+    return run_once(counts.source, task, workers, "finding neighbours")[0]
 
 
 def embed(
     counts: Counts, rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
 ) -> Layout:
     """Lay out samples that are compared by their fitted rates, or by their counts."""
+    if isinstance(rates, FittedRates):
+        return _embed_rates(counts, rates, options, workers)
     rng = np.random.default_rng([options.random_state, 3])
-    start = _start(rates, options, rng)
-    # A run that overflows is caught, and told in the user's terms, by the optimisers.
-    with np.errstate(over="ignore", invalid="ignore"):
-        if options.flavor == "paper":
-            forces = Forces(_paper_affinities(rates, options, workers), workers)
+    # Poisson noise has about one variance on the scale of roots.
+    start = _start(rates[:, rates.getnnz(axis=0) > 0].sqrt(), options, rng)
+    if options.flavor == "paper":
+        forces = Forces(_paper_affinities(rates, options, workers), workers)
+        with np.errstate(over="ignore", invalid="ignore"):  # The optimiser tells of an overflow.
             return paper_descent(forces, start, options, workers.progress)
-        affinities, order = _neighbor_affinities(counts, rates, options, workers)
-        forces = Forces(affinities, workers)
+    order, divergence = np.arange(rates.shape[0]), CountDivergence(rates, rates, options.epsilon)
+    neighbors = exact_neighbors(divergence, _n_neighbors(options, len(order)), workers, order)
+    return _lay_out(neighbors, order, start, options, rng, workers)
+
+
+def _embed_rates(
+    counts: Counts, rates: FittedRates, options: LayoutOptions, workers: Workers
+) -> Layout:
+    """Lay out the landmarks, which are all samples unless they are very many."""
+    rng, n_samples = np.random.default_rng([options.random_state, 2]), len(rates.factors)
+    doubt, rows = _doubt(counts, rates, rng), landmark_rows(rates, rng, workers)
+    options = replace(
+        options,
+        learning_rate=options.learning_rate * (len(rows) / n_samples),
+        init_pos=options.init_pos if isinstance(options.init_pos, str) else options.init_pos[rows],
+    )
+    overlaps = counts.overlaps(_n_neighbors(options, len(rows)), rows)
+    task = partial(_lay_out_rates, *doubt.settled(rates, rows), overlaps, options, rng)
+    layout = run_once(counts.source, task, workers, "laying out")
+    if len(rows) == n_samples:
+        return layout
+    seed, known, source = options.random_state, layout.coordinates, counts.source
+    return replace(
+        layout, coordinates=place_the_rest(rates, doubt, rows, known, seed, source, workers)
+    )
+
+
+def _doubt(counts: Counts, rates: FittedRates, rng: np.random.Generator) -> Doubt:
+    hashes = None if counts.pooling else counts.survey.hashes
+    return find_doubt(rates.model, rates.factors, counts.samples, hashes, rng)
+
+
+def _lay_out_rates(
+    rates: FittedRates,
+    doubt: Doubt,
+    overlaps: Overlaps,
+    options: LayoutOptions,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Layout:
+    k = _n_neighbors(options, len(rates.factors))
+    neighbors, order = nearest_in_doubt(rates, doubt, k, overlaps, rng, workers)
+    rng = np.random.default_rng([options.random_state, 3])
+    start = _start(rates.points(), options, rng)
+    return _lay_out(neighbors.renumbered(order), order, start, options, rng, workers)
+
+
+def _lay_out(
+    neighbors: Neighbors,
+    order: Array,
+    start: Array,
+    options: LayoutOptions,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Layout:
+    """The `neighbors` are among the samples as they stand in `order`."""
+    assert options.perplexity is not None
+    forces = Forces(sparse_affinities(neighbors, options.perplexity, workers), workers)
+    with np.errstate(over="ignore", invalid="ignore"):  # The optimiser tells of an overflow.
         layout = fast_descent(forces, shrunk(start, rng)[order], options, rng, workers.progress)
     return replace(layout, coordinates=layout.coordinates[np.argsort(order)])
 
 
-def _start(
-    rates: FittedRates | csr_matrix, options: LayoutOptions, rng: np.random.Generator
-) -> Array:
+def _n_neighbors(options: LayoutOptions, n_samples: int) -> int:
+    assert options.perplexity is not None
+    return min(int(np.ceil(NEIGHBORS_PER_PERPLEXITY * options.perplexity)), n_samples - 1)
+
+
+def _start(features: Array | csr_matrix, options: LayoutOptions, rng: np.random.Generator) -> Array:
     if not isinstance(options.init_pos, str):
         return options.init_pos
-    if isinstance(rates, FittedRates):
-        features = rates.factors @ metric_root(rates.model)
-    else:
-        # Poisson noise has about one variance on this scale.
-        features = rates[:, rates.getnnz(axis=0) > 0].sqrt()
     if options.init_pos == "random":
         return random_start(features.shape[0], options.n_components, rng)
     start = principal_start(features, options.n_components, rng)
@@ -107,20 +130,3 @@ def _paper_affinities(counts: csr_matrix, options: LayoutOptions, workers: Worke
     return dense_affinities(
         divergence, sharpness=sharpness, perplexity=options.perplexity, workers=workers
     )
-
-
-def _neighbor_affinities(
-    counts: Counts, rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
-) -> tuple[csr_matrix, Array]:
-    """Return S among the samples in some order, and that order."""
-    assert options.perplexity is not None
-    k = min(int(np.ceil(NEIGHBORS_PER_PERPLEXITY * options.perplexity)), len(counts.sizes) - 1)
-    if isinstance(rates, FittedRates):
-        neighbors, order = rate_neighbors(counts, rates, k, options.random_state, workers)
-        neighbors = neighbors.renumbered(order)
-    else:
-        order = np.arange(len(counts.sizes))
-        neighbors = exact_neighbors(
-            CountDivergence(rates, rates, options.epsilon), k, workers, order
-        )
-    return sparse_affinities(neighbors, options.perplexity, workers), order

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from copy import copy
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -91,6 +92,12 @@ class Workers:
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
+
+    def quiet(self) -> "Workers":
+        """Return the same threads, for a part of a stage whose caller reports the progress."""
+        quiet = copy(self)
+        quiet.progress = Workers().progress
+        return quiet
 
     def run(self, tasks: Sequence[Callable[[], Result]], stage: str | None = None) -> list[Result]:
         """Call every task, and return their results in order."""

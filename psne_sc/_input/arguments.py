@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from joblib import cpu_count
 
 Seed = int | np.random.Generator | np.random.RandomState | None
@@ -106,3 +107,15 @@ def seed(random_state: Any) -> int:
             return int(random_state)
         random_state = int(random_state)
     return seed(np.random.default_rng(random_state))
+
+
+def column_names(name: str, value: Any) -> list[Any]:
+    """Return the distinct names in an argument that takes one column, several or none."""
+    if not isinstance(value, list | tuple | np.ndarray | pd.Index):
+        return [] if value is None else [value]
+    if np.ndim(value) != 1 or not all(isinstance(item, str) for item in value):
+        raise ValueError(
+            f"`{name}` must be the name of a column of `obs`, or a list of names. Put your own "
+            "values in a column, and pass its name."
+        )
+    return list(dict.fromkeys(map(str, value)))

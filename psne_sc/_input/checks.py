@@ -10,12 +10,15 @@ from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, CountSource, evenly_spaced, load_rows
 from .._core.counts import Counts, smoothed
+from .._core.rates.genes import USUAL_GENES
+from .._core.rates.rank import MOST_FACTORS
 from .._core.rates.survey import LARGEST_COUNT, Survey, is_invalid, survey
 from .._core.rates.windows import Places
 from .._core.threads import Workers
 from .._report import warn
 from . import pitfalls
 from .arguments import AUTO, flag
+from .limits import refuse_beyond_memory
 from .options import Resolved
 from .sources import as_source
 from .values import guess_rounded, guess_transform
@@ -34,12 +37,13 @@ class Selection:
     gene_names: pd.Index
     mask: Array | None = None
     sizes: Array | None = None  # None: each sample's total.
-    batches: Array | None = None
+    batches: Array | None = None  # Samples x columns, as codes.
     # Where else counts may be, by the argument that would choose them.
     alternatives: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()  # Warnings about the choice, for whoever makes a result of it.
     empty_key: str | None = None  # The column of `obs` that will mark the empty samples.
     places: Places | None = None  # To smooth over.
+    labels: Array | None = None  # Codes, and -1 where unknown.
 
     @property
     def used(self) -> Array:
@@ -74,7 +78,7 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
             f"{selection.label} holds only zeros in the genes used. Check `layer` and `mask_var`."
         )
     sizes = found.totals if selection.sizes is None else selection.sizes
-    return Counts(source, found, sizes, selection.batches)
+    return Counts(source, found, sizes, selection.batches, selection.labels)
 
 
 def warn_of_empty(selection: Selection, counts: Counts) -> None:
@@ -99,6 +103,9 @@ def checked_values(selection: Selection, check_values: bool, workers: Workers) -
 
 def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -> Counts:
     """Return the counts if their values can be counts, having warned of what limits their map."""
+    if resolved.has_model:
+        n_factors = resolved.rates.n_factors or min(MOST_FACTORS, len(selection.gene_names))
+        refuse_beyond_memory(len(selection.sample_names), n_factors, selection.batches is not None)
     counts = valid_counts(selection, resolved.values["check_values"], workers)
     for doubt in filter(None, (*selection.doubts, pitfalls.unfiltered(counts.survey.totals))):
         warn(doubt)
@@ -111,7 +118,7 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
     if not resolved.has_model:
         return counts
     rates = resolved.rates
-    most_factors = min(n_samples, int(n_expressed), rates.n_top_genes)
+    most_factors = min(n_samples, int(n_expressed), rates.n_top_genes or USUAL_GENES)
     if rates.n_factors is not None and rates.n_factors > most_factors:
         warn(f"`n_factors={rates.n_factors}` is more than the data allow; using {most_factors}.")
     if n_expressed == 1 and selection.sizes is None and not counts.pooling:

@@ -15,6 +15,10 @@ from .arguments import AUTO, flag, integer, number
 FLAVORS = ("fitted", "counts", "paper")
 
 
+class Given:
+    """Stands for a column that was passed by its values, not by its name."""
+
+
 @dataclass(frozen=True)
 class Option:
     """An option of the public calls."""
@@ -37,6 +41,13 @@ def _fast(default: Any) -> dict[str, Any]:
 
 def _each(fast: Any, paper: Any) -> dict[str, Any]:
     return _fast(fast) | {"paper": paper}
+
+
+def _columns(name: str, value: Any) -> Any:
+    if isinstance(value, Given):
+        return "array"
+    names = arguments.column_names(name, value)
+    return tuple(names) if len(names) > 1 else next(iter(names), None)
 
 
 _positive = partial(number, low=0, ends="()")
@@ -100,7 +111,9 @@ OPTIONS = {
         _each(12.0, 1.0),
     ),
     "max_iter": Option(
-        """Default: 300, or 500 for ``"paper"``.""", partial(integer, low=1), _each(300, 500)
+        """Default: from 300 for up to 5,000 samples down to 150, or 500 for ``"paper"``.""",
+        partial(integer, low=1),
+        _each(None, 500),
     ),
     "tol": Option(
         """Stop once the cost changes by less than this in an iteration; 0 never stops early.
@@ -114,12 +127,14 @@ OPTIONS = {
         defaults=_each("pca", "random"),
     ),
     "n_top_genes": Option(
-        "How many genes the rate model takes, by Poisson deviance. Default: 2,000.",
+        """How many genes the rate model takes, by Poisson deviance. Default: 2,000, or up to 8,000
+        where those leave a sample few counts.""",
         partial(integer, low=1),
-        _fitted(2000),
+        _fitted(),
     ),
     "n_factors": Option(
-        "The rank of the rate model. By default it is chosen from the data, up to 50.",
+        """The rank of the rate model. By default it is chosen from the data, up to 50, and rare
+        types get axes of their own.""",
         partial(integer, low=1, high=200),
         _fitted(),
     ),
@@ -130,7 +145,15 @@ OPTIONS = {
         defaults=_fitted(AUTO),
     ),
     "batch_key": Option(
-        "A column of ``obs`` whose effects are taken out of the fitted rates.", defaults=_fitted()
+        """A column of ``obs``, or a list of them such as donor and chemistry, whose effects are
+        taken out of the fitted rates.""",
+        _columns,
+        _fitted(),
+    ),
+    "labels_key": Option(
+        """A column of ``obs`` with labels for some or all samples; missing means unknown. The
+        differences that part those labels then weigh more, for every sample alike.""",
+        defaults=_fitted(),
     ),
     "smooth_over": Option(
         """A numeric column of ``obs`` (time) or a key of ``obsm`` (coordinates). Each sample's

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.layout.descent import default_iterations
 from .._core.options import LayoutOptions, RateOptions
 from .._report import warn
 from . import arguments
@@ -76,6 +77,7 @@ def resolve_map(asked: Mapping[str, Any], n_samples: int) -> Resolved:
         is_given = asked["perplexity"] is not None
         values["perplexity"] = _perplexity(values["perplexity"], n_samples, is_given)
     values["learning_rate"] = values["learning_rate"] or float(n_samples)
+    values["max_iter"] = values["max_iter"] or default_iterations(n_samples)
     values["init_pos"] = _start(values["init_pos"], (n_samples, values["n_components"]))
     resolved = Resolved(values)
     refuse_unreasonable(n_samples, resolved.layout)

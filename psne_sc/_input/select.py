@@ -13,6 +13,7 @@ from .._core.rates.windows import Places
 from . import arguments, pitfalls
 from .arguments import AUTO, Default
 from .checks import Selection, require_samples
+from .groups import batch_codes, group_codes, label_codes
 from .names import column_names, in_order, row_names
 from .places import as_places, shared_places
 from .sources import as_matrix
@@ -65,16 +66,14 @@ def from_anndata(
         )
     if isinstance(size_factors, str) and size_factors != "totals":
         size_factors = obs_column(adata, "size_factors", size_factors)
-    batches = None if batch_key is None else obs_column(adata, "batch_key", batch_key)
-    batch_label = f"`{name}.obs[{batch_key!r}]`"
-    codes = _group_codes(batches, batch_label, adata.n_obs)
+    codes, batch_doubts = _batches_in(adata, batch_key, name)
     mask = _mask(mask_var, var, matrix.shape[1])
     where, place_doubt = _places_in(adata, asked, codes, name)
     doubts = (
         place_doubt,
         *_mixed_types(adata, bool(use_raw), mask),
         pitfalls.unasked_mask(mask) if mask_var is AUTO and mask is not None else None,
-        None if codes is None else pitfalls.not_batches(pd.Series(batches), codes, batch_label),
+        *batch_doubts,
     )
     return Selection(
         matrix,
@@ -87,6 +86,7 @@ def from_anndata(
         places,
         tuple(filter(None, doubts)),
         places=where,
+        labels=_label_codes(adata, asked.get("labels_key"), name),
     )
 
 
@@ -103,8 +103,11 @@ def from_matrix(matrix: Any, asked: Mapping[str, Any], *, least_samples: int = 2
         in_order(asked.get(option), samples, option)
         for option in ("size_factors", "smooth_over", "smooth_within")
     )
-    codes = _group_codes(batches, "`batches`", n_samples)
-    doubt = None if codes is None else pitfalls.not_batches(pd.Series(batches), codes, "`batches`")
+    columns = {} if batches is None else {"`batches`": batches}
+    if np.ndim(batches) == 2:
+        table = pd.DataFrame(batches if isinstance(batches, pd.DataFrame) else np.asarray(batches))
+        columns = {f"Column {i} of `batches`": table.iloc[:, i] for i in range(table.shape[1])}
+    codes, batch_doubts = batch_codes(columns, n_samples)
     labels = "`smooth_over`", "`smooth_within`"
     where, place_doubt = _places(over, within, asked, labels, codes, n_samples)
     return Selection(
@@ -115,7 +118,7 @@ def from_matrix(matrix: Any, asked: Mapping[str, Any], *, least_samples: int = 2
         None,
         _sizes(size_factors, n_samples),
         codes,
-        doubts=tuple(filter(None, (doubt, place_doubt))),
+        doubts=tuple(filter(None, (*batch_doubts, place_doubt))),
         places=where,
     )
 
@@ -134,6 +137,25 @@ def coordinates(adata: AnnData, key: str) -> Array:
             "objects were joined, compute it again, or keep only the cells that have it."
         )
     return values
+
+
+def _label_codes(adata: AnnData, key: Any, name: str) -> Array | None:
+    if key is None:
+        return None
+    return label_codes(obs_column(adata, "labels_key", key, name), f"`{name}.obs[{key!r}]`")
+
+
+def places_of(adata: AnnData, asked: Mapping[str, Any], name: str) -> Places | None:
+    """Return only the samples' places."""
+    return _places_in(adata, asked, _batches_in(adata, asked.get("batch_key"), name)[0], name)[0]
+
+
+def _batches_in(adata: AnnData, batch_key: Any, name: str) -> tuple[Array | None, list[str | None]]:
+    columns = {
+        f"`{name}.obs[{key!r}]`": obs_column(adata, "batch_key", key, name)
+        for key in arguments.column_names("batch_key", batch_key)
+    }
+    return batch_codes(columns, adata.n_obs)
 
 
 def _places_in(
@@ -167,7 +189,9 @@ def _places(
             if asked.get(option) is not None:
                 raise ValueError(f"`{option}` needs `smooth_over`: a time, or coordinates.")
         return None, None
-    groupings = [c for c in (_group_codes(within, labels[1], n_samples), batches) if c is not None]
+    groupings = [] if batches is None else list(batches.T)
+    if within is not None:
+        groupings.insert(0, group_codes(within, labels[1], n_samples))
     where = as_places(over, labels[0], groupings, n_samples)
     return where, shared_places(where, labels[0])
 
@@ -235,17 +259,3 @@ def _sizes(size_factors: Any, n_samples: int) -> Array | None:
             f"{sizes[wrong[0]]}. Filter such samples out."
         )
     return sizes.astype(np.float64)
-
-
-def _group_codes(batches: Any, label: str, n_samples: int) -> Array | None:
-    if batches is None:
-        return None
-    if np.shape(batches) != (n_samples,):
-        raise ValueError(f"{label} must have one value for each of the {n_samples} samples.")
-    codes = pd.factorize(pd.Series(batches))[0]
-    if (missing := np.flatnonzero(codes < 0)).size:
-        raise ValueError(
-            f"{label} is missing (NaN) for {len(missing)} samples, first at row {missing[0]}. "
-            "Give every sample a value, or filter those samples out."
-        )
-    return codes

@@ -1,5 +1,6 @@
 """Genes, fits and coordinates: packed for saving, and checked against the object when read."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.pipeline import FittedRates
+from .._core.fitted import FittedRates
+from .._core.rare.profiles import RareTypes
 from .._core.rates.model import RateModel
 from .._input.matching import GeneSet
 from .._report import say, warn
@@ -16,7 +18,8 @@ from .entries import Entry, UnusableEntryError, has_fit, kind_of, read_entry
 from .marks import mark_rows
 
 # The fields of `FittedRates` with a row for each sample, and the ends of their keys in `obsm`.
-PER_SAMPLE = {"factors": "factors", "uncorrected": "factors_uncorrected"}
+PER_SAMPLE = {"factors": "factors", "uncorrected": "factors_uncorrected", "rare": "rare_types"}
+_OPTIONAL = ("damping", "batch_overlaps", "guide")
 _PER_GENE = ("genes", "baseline", "loadings", "loading_variances", "mean_rates")
 
 
@@ -41,8 +44,11 @@ def unpack_genes(entry: Entry) -> GeneSet:
 def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return a fit's part of the entry, and its arrays for `obsm`."""
     keys = {f: name for f, name in per_sample_keys(key).items() if getattr(rates, f) is not None}
-    arrays = {name: getattr(rates, field).copy() for field, name in keys.items()}
-    return asdict(rates.model) | {"per_sample": np.array(list(keys), object)}, arrays
+    stored = asdict(rates.model) | {"per_sample": np.array(list(keys), object)}
+    stored |= {f: getattr(rates, f) for f in _OPTIONAL if getattr(rates, f) is not None}
+    if rates.rare_types is not None:
+        stored["rare_types"] = asdict(rates.rare_types)
+    return stored, {name: getattr(rates, field) for field, name in keys.items()}
 
 
 def unpack_rates(adata: AnnData, key: str) -> FittedRates | None:
@@ -66,12 +72,14 @@ def read_rates(adata: AnnData, key: str, name: str = "adata") -> FittedRates:
     """Return the fit of the entry under `key`, or refuse it unless every sample is from it."""
     entry = read_entry(adata, key, name)
     is_map, keys = kind_of(entry) == "map", per_sample_keys(key)
-    model = _model(entry["rates"])
-    if model is None or (is_map and model.genes.max() >= len(read_genes(adata, key, name).totals)):
+    model, parts = _model(entry["rates"]), _optional_parts(entry["rates"])
+    if model is None or parts is None:
+        raise UnusableEntryError(key, name, "its rate model is damaged")
+    if is_map and model.genes.max() >= len(read_genes(adata, key, name).totals):
         raise UnusableEntryError(key, name, "its rate model is damaged")
     held = {"factors", *np.asarray(entry["rates"]["per_sample"]).ravel()}
-    arrays = {f: _rows(adata, keys[f], key, name) for f in keys if f in held}
-    rates = FittedRates(model, **arrays)
+    arrays: dict[str, Any] = {f: _rows(adata, keys[f], key, name) for f in keys if f in held}
+    rates = FittedRates(model, **arrays, **parts)
     if rates.factors.shape[1:] != model.loadings.shape[1:]:
         raise UnusableEntryError(key, name, f"`obsm[{keys['factors']!r}]` is from another fit")
 
@@ -124,12 +132,27 @@ def _foreign(is_known: Array, obsm_key: str) -> str:
 
 
 def _model(stored: Entry) -> RateModel | None:
-    values: dict[str, Any] = {f.name: np.asarray(stored[f.name]) for f in fields(RateModel)}
-    if not all(v.dtype.kind in "biuf" and np.isfinite(v).all() for v in values.values()):
-        return None
-    if len({values[field].shape[:1] for field in _PER_GENE}) > 1:
+    values = _finite(stored, [field.name for field in fields(RateModel)])
+    if values is None or len({values[field].shape[:1] for field in _PER_GENE}) > 1:
         return None
     return RateModel(**{field: v if v.ndim else v.item() for field, v in values.items()})
+
+
+def _optional_parts(stored: Entry) -> dict[str, Any] | None:
+    """Those that were lost or edited are told by the row marks."""
+    parts = _finite(stored, [field for field in _OPTIONAL if field in stored])
+    if parts is None or "rare_types" not in stored:
+        return parts
+    types = _finite(stored["rare_types"], [field.name for field in fields(RareTypes)])
+    return None if types is None else parts | {"rare_types": RareTypes(**types)}
+
+
+def _finite(stored: Any, names: list[str]) -> dict[str, Any] | None:
+    if not isinstance(stored, Mapping):
+        return None
+    values = {name: np.asarray(stored.get(name)) for name in names}
+    are_numbers = all(v.dtype.kind in "biuf" and np.isfinite(v).all() for v in values.values())
+    return values if are_numbers else None
 
 
 def _rows(adata: AnnData, obsm_key: str, key: str, name: str) -> Array:

@@ -31,6 +31,7 @@ _OF_FIT = (
     *("rates.fingerprint", "rates.per_sample", "row_marks.rates", "params.size_factors"),
 )
 _OF_GRAPH = ("distances_key", "connectivities_key")
+_UNKNOWN_IN_FORMAT_1 = {"shallow_size": 0.5}  # As is usual in droplets.
 
 
 class UnusableEntryError(ValueError):
@@ -119,7 +120,7 @@ def _from_format_1(entry: Entry) -> dict[str, Any]:
     migrated = {"row_marks": dict.fromkeys(("map", "rates", "pairs")), **entry}
     if isinstance(entry.get("rates"), Mapping):
         per_sample = ["factors", "uncorrected"] if "batch_key" in entry["params"] else ["factors"]
-        migrated["rates"] = {**entry["rates"], "per_sample": per_sample}
+        migrated["rates"] = {**entry["rates"], "per_sample": per_sample, **_UNKNOWN_IN_FORMAT_1}
     return migrated
 
 
@@ -155,6 +156,11 @@ def score_key(basis: str) -> str:
 def empty_key(key: str) -> str:
     """Return the column of `obs` that marks a map's samples without counts."""
     return f"{key}_empty"
+
+
+def novelty_key(key: str) -> str:
+    """Return the column of `obs` that tells how new the samples placed on a map are."""
+    return f"{key}_novelty"
 
 
 def maps_in(adata: AnnData) -> dict[str, str]:

@@ -4,15 +4,15 @@ Rows may be dropped, repeated, reordered and renamed, and still be found among t
 that were padded, edited or joined on from another result are not.
 """
 
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Iterable, Iterator
+from dataclasses import is_dataclass
 from hashlib import shake_128
 from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.pipeline import FittedRates
+from .._core.fitted import PER_SAMPLE, FittedRates
 from .._core.threads import blocks
 
 _BLOCK = 2048  # Rows at a time, which stay in the cache.
@@ -23,8 +23,9 @@ def mark_rows(rates: FittedRates | None, coordinates: Array | None = None) -> di
     marks = {}
     if rates is not None:
         # The model is the salt, so that factors are only known beside their own model.
-        model = b"".join(_bits(value).tobytes() for value in _values(rates.model))
-        marks["rates"] = _hashes((v for v in _values(rates) if v is not rates.model), model)
+        salt = b"".join(_bits(value).tobytes() for value in shared_values(rates))
+        held = (getattr(rates, name) for name in PER_SAMPLE)
+        marks["rates"] = _hashes((values for values in held if values is not None), salt)
     if coordinates is not None:
         marks["map"] = _hashes([coordinates], b"")
     if len(marks) == 2:
@@ -37,9 +38,11 @@ def pack_marks(rates: FittedRates | None, coordinates: Array | None = None) -> d
     return {name: np.sort(marks) for name, marks in mark_rows(rates, coordinates).items()}
 
 
-def _values(instance: Any) -> list[Any]:
-    values = (getattr(instance, field.name) for field in fields(instance))
-    return [value for value in values if value is not None]
+def shared_values(rates: FittedRates) -> Iterator[Any]:
+    """Yield the numbers and arrays of a fit that are not by sample."""
+    for name, value in vars(rates).items():
+        if value is not None and name not in PER_SAMPLE:
+            yield from vars(value).values() if is_dataclass(value) else [value]
 
 
 def _bits(values: Any) -> Array:

@@ -39,13 +39,15 @@ def mask_of(adata: AnnData, key: str, use_raw: bool) -> Any:
 def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
     """Return the options of the entry under `key` that tell of each sample."""
     params, found = adata.uns[key]["params"], {}
-    for option in ("size_factors", "batch_key", "smooth_over", "smooth_within"):
+    for option in ("size_factors", "batch_key", "labels_key", "smooth_over", "smooth_within"):
         value = params.get(option)
+        if np.ndim(value):  # Several columns.
+            value = [str(column) for column in value]
         if isinstance(value, bool | np.bool_):
             found[option] = bool(value)
         elif value == "totals" and option == "size_factors":
             continue
-        elif value in adata.obs.columns or (option == "smooth_over" and value in adata.obsm):
+        elif has_columns(adata, value) or (option == "smooth_over" and value in adata.obsm):
             found[option] = value
         elif value is not None:
             warn(
@@ -55,6 +57,11 @@ def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
     if "smooth_over" in found:
         return found | {"smooth_width": params.get("smooth_width")}
     return found | {"smooth_within": None}
+
+
+def has_columns(adata: AnnData, names: Any) -> bool:
+    """Whether `obs` has the column, or all the columns, that an option of `params` names."""
+    return all(name in adata.obs.columns for name in np.atleast_1d(names))
 
 
 def _stored_mask(entry: Entry, genes: pd.Index) -> Any:

@@ -1,17 +1,22 @@
 """A finished map as a reference for new samples, shared by `tl.ingest` and `PSNE.transform`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._core.arrays import Array
+from .._core.arrays import Array, run_once
 from .._core.counts import Counts, pooled
-from .._core.graph.divergence import CountDivergence, Divergence, RateDivergence, rate_divergence
-from .._core.layout.placement import reference_neighbors
-from .._core.pipeline import FittedRates
-from .._core.rates.model import project
+from .._core.fitted import FittedRates
+from .._core.graph.divergence import CountDivergence
+from .._core.graph.neighbors import exact_neighbors
+from .._core.landmarks import Landmarks, landmark_rows
+from .._core.layout.placement import Placed, n_neighbors, placed
+from .._core.newcomers import as_compared, new_rates
+from .._core.rates.windows import REACH, Places
 from .._core.threads import Workers
+from .._core.transfer.novelty import calibrating_rows, novelty
 from .._input.checks import Selection, all_counts, valid_counts, warn_of_empty
 from .._input.matching import (
     GeneSet,
@@ -23,12 +28,13 @@ from .._input.matching import (
 
 
 @dataclass(frozen=True)
-class Matches:
-    """Each new sample's nearest reference samples, and its affinities to them."""
+class Arrivals:
+    """New samples on the map."""
 
-    indices: Array
-    affinities: Array
-    is_empty: Array  # Whether it has no counts in the reference's genes.
+    placed: Placed
+    novelty: Array
+    is_empty: Array  # Whether a sample has no counts in the reference's genes.
+    trust: Array | None = None  # If they were aligned: the share of its shift that each was given.
 
 
 @dataclass(frozen=True)
@@ -37,22 +43,40 @@ class Reference:
 
     genes: GeneSet
     rates: FittedRates | csr_matrix
+    coordinates: Array
     epsilon: float | None = None  # Where the rates are the counts themselves.
     smooth_width: float = 0.0
+    places: Places | None = None  # Of the samples, if they were pooled and it is still known.
 
-    def neighbors(self, selection: Selection, check_values: bool, workers: Workers) -> Matches:
-        """Find the new samples' neighbours in the reference."""
+    def receive(
+        self,
+        selection: Selection,
+        labels: list[Array],
+        align: bool,
+        check_values: bool,
+        workers: Workers,
+    ) -> Arrivals:
+        """Place new samples, and vote on each of the reference's `labels`, which are codes."""
         counts, columns = self._shared_counts(selection, check_values, workers)
-        is_found = columns >= 0
-        divergence: Divergence
-        if isinstance(self.rates, FittedRates):
-            by_totals = selection.sizes is None
-            divergence = self._between_rates(self.rates, counts, columns, by_totals, workers)
-        else:
-            assert self.epsilon is not None
-            queries = all_counts(counts, workers)[:, columns[is_found]]
-            divergence = CountDivergence(queries, self.rates[:, is_found], self.epsilon)
-        return Matches(*reference_neighbors(divergence, workers), counts.survey.totals == 0)
+        if not isinstance(self.rates, FittedRates):
+            return self._by_counts(self.rates, counts, columns, labels, workers)
+        # Totals lack the missing genes. The reference tells what share that is, roughly.
+        totals, model = self.genes.totals, self.rates.model
+        missing = float(totals[columns < 0].sum() / totals.sum()) if selection.sizes is None else 0
+        rows = landmark_rows(self.rates, np.random.default_rng(0), workers)
+        known = self.rates[rows]
+        new, trust = new_rates(known, counts, columns, missing, align, workers)
+        labels = [codes[rows] for codes in labels]
+        places = self.places[rows].in_units(self.smooth_width) / REACH if self.places else None
+        known = as_compared(known, align)
+        task = partial(_landmarks, known, self.coordinates[rows], labels, places)
+        landmarks, own_misfits = run_once(counts.source, task, workers, "placing")
+        found = landmarks.place_all(new, counts.source, workers)
+        # Missing genes add only noise, so they are excused twice over.
+        depths = (1 - missing) * counts.samples.sizes / model.typical_size
+        shallowness = model.shallow_size / (depths + 1e-30)
+        novelties = novelty(found.misfits, shallowness, own_misfits)
+        return Arrivals(found, novelties, counts.survey.totals == 0, trust)
 
     def _shared_counts(
         self, selection: Selection, check_values: bool, workers: Workers
@@ -75,17 +99,35 @@ class Reference:
         warn_of_empty(selection, counts)
         return counts, columns
 
-    def _between_rates(
-        self, rates: FittedRates, counts: Counts, columns: Array, by_totals: bool, workers: Workers
-    ) -> RateDivergence:
-        # Totals lack the missing genes. The reference tells what share that is, roughly.
-        totals, model = self.genes.totals, rates.model
-        missing = float(totals[columns < 0].sum() / totals.sum()) if by_totals else 0.0
-        sizes, doubt = counts.samples.sizes / (1 - missing), (missing / 2) ** 2
-        factors = project(counts.samples.source, sizes, model, workers, columns[model.genes], doubt)
-        # New samples are uncorrected, so they are compared with the reference as it was.
-        known = rates.factors if rates.uncorrected is None else rates.uncorrected
-        return RateDivergence(
-            rate_divergence(model, factors, workers).queries,
-            rate_divergence(model, known, workers).keys,
+    def _by_counts(
+        self,
+        known: csr_matrix,
+        counts: Counts,
+        columns: Array,
+        labels: list[Array],
+        workers: Workers,
+    ) -> Arrivals:
+        """A misfit is then the mean divergence from the neighbours."""
+        assert self.epsilon is not None
+        is_found, k = columns >= 0, n_neighbors(known.shape[0])
+        known, new = known[:, is_found], all_counts(counts, workers)[:, columns[is_found]]
+        found = exact_neighbors(CountDivergence(new, known, self.epsilon), k, workers)
+        rows = calibrating_rows(known.shape[0])
+        own = exact_neighbors(CountDivergence(known[rows], known, self.epsilon), k, workers, rows)
+        misfits, own_misfits = (part.divergences.mean(axis=1) for part in (found, own))
+        return Arrivals(
+            placed(found, misfits, self.coordinates, labels, workers),
+            novelty(misfits, np.ones(len(misfits)), own_misfits),
+            counts.survey.totals == 0,
         )
+
+
+def _landmarks(
+    rates: FittedRates,
+    coordinates: Array,
+    labels: list[Array],
+    places: Array | None,
+    workers: Workers,
+) -> tuple[Landmarks, Array]:
+    landmarks = Landmarks.of(rates, coordinates, labels, workers)
+    return landmarks, landmarks.own_misfits(places, workers)

@@ -1,5 +1,6 @@
 """The rate fit of an AnnData: made once, stored with each result, and found again by content."""
 
+from copy import deepcopy
 from dataclasses import astuple, dataclass
 from hashlib import blake2b
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 from anndata import AnnData
 
 from .._core.counts import Counts
+from .._core.fitted import PER_SAMPLE, FittedRates, fit_rates
 from .._core.options import RateOptions
-from .._core.pipeline import FittedRates, fit_rates
 from .._core.threads import Workers
 from .._input.arguments import AUTO
 from .._input.checks import Selection
@@ -17,6 +18,7 @@ from .._input.matching import GeneSet
 from .._input.options import Resolved
 from .._report import say
 from . import storage
+from .marks import shared_values
 
 METHOD_REVISION = 2  # Raise it when the fit changes, so that stored fits are made again.
 
@@ -37,14 +39,15 @@ class Fit:
 
 def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: Workers) -> Fit:
     """Return a stored fit of the very same counts and options, or else a new one."""
-    inputs = counts.survey.hashes, counts.sizes, counts.batches
+    inputs = counts.survey.hashes, counts.sizes, counts.batches, counts.labels
     places = counts.pooling.places if counts.pooling else None
     settings = repr((METHOD_REVISION, counts.source.shape, astuple(options)))
 
     def fingerprint(rates: FittedRates) -> str:
         # The fit is part of it, so that one that was edited is not taken either.
         digest = blake2b(settings.encode(), digest_size=16)
-        for values in (*inputs, places, rates.factors, rates.uncorrected, *astuple(rates.model)):
+        held = (getattr(rates, name) for name in PER_SAMPLE)
+        for values in (*inputs, places, *held, *shared_values(rates)):
             digest.update(b"-" if values is None else np.ascontiguousarray(values).data)
         return digest.hexdigest()
 
@@ -53,7 +56,7 @@ def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: 
             rates = storage.unpack_rates(adata, key)
             if rates and fingerprint(rates) == entry["rates"]["fingerprint"]:
                 say(f"    reusing the rates fitted for {key!r}")
-                return Fit(rates, entry["rates"]["fingerprint"])
+                return Fit(deepcopy(rates), entry["rates"]["fingerprint"])
     rates = fit_rates(counts, options, workers)
     return Fit(rates, fingerprint(rates))
 
@@ -82,5 +85,6 @@ def recorded(
         sizing = "totals"
     elif not isinstance(sizing, str) or sizing == "totals":
         sizing = False
+    params["n_rare_types"] = len(rates.rare_types or ())
     n_top_genes, n_factors = rates.model.loadings.shape
     return params | {"n_top_genes": n_top_genes, "n_factors": n_factors, "size_factors": sizing}

@@ -9,7 +9,7 @@ from .._core.arrays import Array
 from .._input import arguments
 from .._input.select import require_anndata
 from .contents import per_sample_keys
-from .entries import DEFAULT_KEY, empty_key, is_ours, kind_of, score_key
+from .entries import DEFAULT_KEY, empty_key, is_ours, is_placed, kind_of, novelty_key, score_key
 
 # What to write, by attribute and key. None removes the key.
 Changes = dict[tuple[str, str], Any]
@@ -86,6 +86,8 @@ def replacing(adata: AnnData, key: str, basis: str | None = None) -> Changes:
     if kind_of(old) == "map":
         changes["obsm", old["basis"]] = None
         bases.append(old["basis"])
+    if basis is not None and (is_orphan or (kind_of(old) == "map" and is_placed(old))):
+        changes["obs", novelty_key(key)] = None
     for scores in map(score_key, bases):
         if kind_of(adata.uns.get(scores)) == "scores":
             changes["obs", scores] = changes["uns", scores] = None

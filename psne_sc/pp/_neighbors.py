@@ -1,3 +1,5 @@
+from collections.abc import Sequence
+
 import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
@@ -9,7 +11,7 @@ from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts
 from .._input.limits import refuse_many_edges
-from .._report import warn
+from .._report import report_fit, warn
 from .._results import storage
 from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
@@ -26,7 +28,8 @@ def neighbors(
     n_top_genes: int | None = None,
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
-    batch_key: str | None = None,
+    batch_key: str | Sequence[str] | None = None,
+    labels_key: str | None = None,
     smooth_over: str | None = None,
     smooth_within: str | None = None,
     smooth_width: float | None = None,
@@ -84,7 +87,8 @@ def neighbors(
     with running("Poisson neighbours", n_jobs, progress) as workers:
         counts = checked_counts(selection, resolved, workers)
         fit = fit_or_reuse(adata, counts, resolved.rates, workers)
-        found = rate_neighbors(counts, fit.rates, size - 1, seed, workers)[0]
+        report_fit(fit.rates, resolved.params)
+        found = rate_neighbors(counts, fit.rates, size - 1, seed, workers)
         # Never zero: scanpy drops stored zeros, which would cut equal cells apart.
         distances = np.sqrt(np.maximum(found.divergences, 1e-12))
         connectivities = fuzzy_connectivities(found.indices, distances, workers)

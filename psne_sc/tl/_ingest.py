@@ -1,4 +1,4 @@
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.layout.placement import place, vote
+from .._core.rates.windows import Places
 from .._core.threads import Workers
+from .._core.transfer.novelty import NOVEL, many_look_new
 from .._docs import shared_parameters
 from .._input import arguments, select
 from .._input.checks import all_counts, valid_counts
 from .._input.matching import examples, match_genes
-from .._results import storage
-from .._results.reference import Reference
+from .._report import warn
+from .._results import origin, storage
+from .._results.reference import Arrivals, Reference
 from .._running import running
 
 
@@ -24,6 +26,8 @@ def ingest(
     *,
     obs: str | Iterable[str] | None = None,
     key: str | None = None,
+    align: bool = False,
+    batch_key: str | Sequence[str] | None = None,
     layer: str | None = None,
     use_raw: bool = False,
     check_values: bool = True,
@@ -33,9 +37,10 @@ def ingest(
 ) -> AnnData | None:
     """Place new cells on a finished map, and carry labels over to them.
 
-    Genes are matched by name. Those that `adata` lacks count as unobserved, not as zeros. Each
-    cell is placed by itself, and the reference is not changed. A cell of a type that the reference
-    lacks still lands on the nearest type, and can do so with high confidence.
+    Genes are matched by name. Those that `adata` lacks count as unobserved, not as zeros. The
+    reference is not changed, and without `align`, each cell is placed by itself. A cell of a type
+    that the reference lacks still lands on the nearest type, and can do so with high confidence:
+    look at its novelty.
 
     Parameters
     ----------
@@ -50,6 +55,13 @@ def ingest(
         The columns of ``adata_ref.obs`` to carry over.
     key
         The map's ``key_added``, if it had one.
+    align
+        Take the new cells' batch effect out first, by moving them towards the reference. A batch
+        that covers few of the reference's types cannot tell its effect from its types, and is
+        moved less or not at all, with a warning. For ``flavor="fitted"`` only.
+    batch_key
+        With `align`: a column of ``adata.obs``, or a list of them, whose batches are each aligned
+        by themselves. By default the new cells are one batch.
 
     Returns
     -------
@@ -60,6 +72,9 @@ def ingest(
     ``obs["label"]``, ``obs["label_confidence"]``
         For each of `obs`, the label with the most affinity among the cell's nearest reference
         cells, and its share of the affinity, from 0 to 1.
+    ``obs["psne_novelty"]``
+        From 0 to 1: the share of the reference's own cells that fit it better. One known cell in
+        twenty is above 0.95, and nearly every cell of a new type.
     ``obs["psne_empty"]``
         True for the cells without counts, whose places and labels mean nothing. Only if there are
         any.
@@ -77,30 +92,67 @@ def ingest(
         raise ValueError("`adata` is the reference, which must not change. Pass `copy=True`.")
     names = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
     labels = {name: _labels(adata_ref, name) for name in names}
+    align = _checked_align(align, batch_key, entry["params"])
     asked = {"layer": layer, "use_raw": use_raw} | _columns_to_read(adata, entry["params"])
+    if batch_key is not None:
+        asked["batch_key"] = batch_key
     selection = select.from_anndata(adata, asked, least_samples=1)
-    selection = replace(selection, empty_key=storage.empty_key(key))
+    batches = None if batch_key is None else selection.batches
+    selection = replace(selection, empty_key=storage.empty_key(key), batches=batches)
 
     with running("places on the p-SNE map", n_jobs, progress) as workers:
         reference = _reference(adata_ref, key, entry, workers)
-        reference_map = storage.read_coordinates(adata_ref, key, "adata_ref")
-        found = reference.neighbors(selection, check_values, workers)
-        places = place(found.indices, found.affinities, reference_map, workers)
+        codes = [known.codes for known in labels.values()]
+        found = reference.receive(selection, codes, align, check_values, workers)
+    _warn_of_strangers(found, storage.novelty_key(key), entry["params"])
 
     basis = entry["basis"]
     # Later calls look for these cells' counts by the entry.
     read = {"layer": layer, "use_raw": bool(use_raw), "check_values": bool(check_values)}
     changes = storage.replacing(adata, key, basis) | storage.marking_empty(key, found.is_empty)
-    changes["obsm", basis] = places
-    changes["uns", key] = storage.new_entry({**entry["params"], **read}, basis=basis)
-    for name, known in labels.items():
-        codes, confidence = vote(found.indices, found.affinities, known.codes)
-        changes["obs", name] = pd.Categorical.from_codes(codes, dtype=known.dtype)
-        changes["obs", f"{name}_confidence"] = confidence
+    changes["obsm", basis] = found.placed.coordinates
+    changes["obs", storage.novelty_key(key)] = found.novelty
+    changes["uns", key] = storage.new_entry(
+        {**entry["params"], **read, "align": align}, basis=basis
+    )
+    for column, (name, known) in enumerate(labels.items()):
+        changes["obs", name] = pd.Categorical.from_codes(
+            found.placed.codes[:, column], dtype=known.dtype
+        )
+        changes["obs", f"{name}_confidence"] = found.placed.confidences[:, column]
         # With the same categories, and the same palette or none, a label has one colour in both.
         colours = adata_ref.uns.get(f"{name}_colors")
         changes["uns", f"{name}_colors"] = None if colours is None else np.array(colours)
     return storage.write(adata, changes, copy)
+
+
+def _checked_align(align: Any, batch_key: Any, params: Mapping[str, Any]) -> bool:
+    align = arguments.flag("align", align)
+    if batch_key is not None and not align:
+        raise ValueError("`batch_key` names the batches to align. Pass `align=True` with it.")
+    if align and params["flavor"] != "fitted":
+        raise ValueError(
+            f"`align` needs a rate model, and this map has flavor={params['flavor']!r}. Map the "
+            "reference with flavor='fitted', or leave `align` out."
+        )
+    return bool(align)
+
+
+def _warn_of_strangers(found: Arrivals, column: str, params: Mapping[str, Any]) -> None:
+    if found.trust is not None and (n_left := int((found.trust < 0.5).sum())):
+        warn(
+            f"{n_left:,} of the {len(found.trust):,} new cells are in batches that cover few of "
+            "the reference's types. Their effect cannot be told from their types, so most of it "
+            "was left in."
+        )
+    if many_look_new(found.novelty):
+        may_align = found.trust is None and params["flavor"] == "fitted"
+        warn(
+            f"{(found.novelty > NOVEL).mean():.0%} of the new cells look new to the reference "
+            f"(`obs[{column!r}]` above {NOVEL}), so their places and labels may be wrong. They may "
+            "be of types that it lacks"
+            + (", or have a batch effect, which `align=True` takes out." if may_align else ".")
+        )
 
 
 def _columns_to_read(adata: AnnData, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,7 +168,7 @@ def _columns_to_read(adata: AnnData, params: Mapping[str, Any]) -> dict[str, Any
                 f"The reference was mapped with `{option}={column!r}`, and new samples are "
                 f"smoothed alike, but `adata` has no {column!r}. Add it, in the reference's unit."
             )
-    if params.get("batch_key") in adata.obs.columns:
+    if origin.has_columns(adata, params.get("batch_key")):
         asked["batch_key"] = params["batch_key"]
     return asked
 
@@ -128,11 +180,23 @@ def _labels(adata: AnnData, name: str) -> pd.Categorical:
     return pd.Categorical(table[name])
 
 
+def _places(adata_ref: AnnData, params: Mapping[str, Any]) -> Places | None:
+    """Where a smoothed reference's samples lie. Without that, new ones only look newer."""
+    if not params.get("smoothed"):
+        return None
+    try:
+        return select.places_of(adata_ref, _columns_to_read(adata_ref, params), "adata_ref")
+    except (KeyError, ValueError):
+        return None
+
+
 def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Workers) -> Reference:
     genes, params = storage.read_genes(adata, key, "adata_ref"), entry["params"]
     if params["flavor"] == "fitted":
         rates = storage.read_rates(adata, key, "adata_ref")
-        return Reference(genes, rates, smooth_width=float(params.get("smooth_width", 0)))
+        coordinates = storage.read_coordinates(adata, key, "adata_ref")
+        width = float(params.get("smooth_width", 0))
+        return Reference(genes, rates, coordinates, None, width, _places(adata, params))
     asked = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
     selection = select.from_anndata(adata, asked, name="adata_ref")
     places = match_genes(genes, selection.gene_names)
@@ -145,4 +209,5 @@ def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Work
     mask = np.isin(np.arange(len(selection.gene_names)), places)
     counts = valid_counts(replace(selection, mask=mask), params["check_values"], workers)
     in_stored_order = all_counts(counts, workers)[:, np.cumsum(mask)[places] - 1].sorted_indices()
-    return Reference(genes, in_stored_order, float(params["epsilon"]))
+    coordinates = storage.read_coordinates(adata, key, "adata_ref")
+    return Reference(genes, in_stored_order, coordinates, float(params["epsilon"]))

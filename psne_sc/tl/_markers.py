@@ -1,4 +1,4 @@
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -6,6 +6,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._core.arrays import combined_codes
 from .._core.genes.markers import Contrast, contrasts, stratify, wild_samples
 from .._core.genes.sums import sum_by_stratum
 from .._core.threads import Workers
@@ -33,7 +34,7 @@ def markers(
     use_raw: bool = False,
     mask_var: str | ArrayLike | None = None,
     size_factors: str | bool | Default | None = AUTO,
-    batch_key: str | None = None,
+    batch_key: str | Sequence[str] | None = None,
     check_values: bool = True,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -65,7 +66,7 @@ def markers(
         Each sample's depth: ``"totals"`` (the default), the name of a column of ``obs``, or False
         for none. Turn it off where the total is signal, as it can be for spikes.
     batch_key
-        A column of ``obs``. Groups are compared only within its batches.
+        A column of ``obs``, or a list of them. Groups are compared only within batches.
     key_added
         The key in ``uns``. Default: ``"rank_genes_groups"``.
 
@@ -125,7 +126,8 @@ def _free_key(adata: AnnData, key_added: str | None) -> str:
 def _contrasts(
     selection: Selection, compared: Grouping, check_values: bool, workers: Workers
 ) -> dict[str, Contrast]:
-    source, strata = unchecked_source(selection), stratify(compared.codes, selection.batches)
+    batches = None if selection.batches is None else combined_codes(selection.batches)
+    source, strata = unchecked_source(selection), stratify(compared.codes, batches)
     sums, facts = sum_by_stratum(source, strata.of_sample, selection.sizes, workers)
     require_counts(selection, facts, check_values, workers)
     sizes = facts.totals if selection.sizes is None else selection.sizes

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import all_counts, checked_counts
 from .._input.names import in_order
-from .._report import HINT, report_layout, say
+from .._report import HINT, report_fit, report_layout, say
 from .._results import storage
 from .._results.reuse import fit_or_reuse, gene_set, recorded
 from .._running import running
@@ -39,7 +40,8 @@ def psne(
     n_top_genes: int | None = None,
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
-    batch_key: str | None = None,
+    batch_key: str | Sequence[str] | None = None,
+    labels_key: str | None = None,
     smooth_over: str | None = None,
     smooth_within: str | None = None,
     smooth_width: float | None = None,
@@ -73,6 +75,8 @@ def psne(
         ``active_dimensions``, the rate model and a ``format_version``.
     ``obsm["psne_factors"]``
         Each cell's factors in the rate model, for ``flavor="fitted"``.
+    ``obsm["psne_rare_types"]``
+        Each cell's place on the axes of types too rare for the factors, if any were found.
     ``obs["psne_empty"]``
         True for the cells without counts, if there are any. Unless they are smoothed, their
         places mean nothing.
@@ -94,6 +98,7 @@ def psne(
     with running("p-SNE", n_jobs, progress) as workers:
         counts = checked_counts(selection, resolved, workers)
         fit = fit_or_reuse(adata, counts, resolved.rates, workers) if resolved.has_model else None
+        report_fit(fit.rates if fit else None, resolved.params)
         compared = fit.rates if fit else all_counts(counts, workers)
         layout = embed(counts, compared, resolved.layout, workers)
 

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from inspect import signature
 from typing import Any
 
@@ -5,12 +6,13 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._core.fitted import FittedRates
 from .._core.graph.agreement import agreement
-from .._core.pipeline import FittedRates
 from .._docs import shared_parameters
 from .._input import arguments, options, select
 from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts, require_samples
+from .._report import report_fit
 from .._results import origin, storage
 from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
@@ -28,7 +30,8 @@ def score(
     n_top_genes: int | None = None,
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
-    batch_key: str | None = None,
+    batch_key: str | Sequence[str] | None = None,
+    labels_key: str | None = None,
     smooth_over: str | None = None,
     smooth_within: str | None = None,
     smooth_width: float | None = None,
@@ -45,10 +48,10 @@ def score(
     embedding. It takes p-SNE's own geometry as the truth, so it favours p-SNE's maps: use it to
     find the doubtful parts of one map, not to rank methods.
 
-    With none of the options from `layer` to `batch_key`, the rates are those stored with this map,
-    or else with the default p-SNE map or Poisson graph. Failing that, or if they are not those of
-    these cells, as after joining objects, they are fitted with the map's options. A fit reads the
-    map's layer and genes, unless you name others.
+    With none of the options from `layer` to `smooth_width`, the rates are those stored with this
+    map, or else with the default p-SNE map or Poisson graph. Failing that, or if they are not those
+    of these cells, as after joining objects, they are fitted with the map's options. A fit reads
+    the map's layer and genes, unless you name others.
 
     Parameters
     ----------
@@ -92,6 +95,7 @@ def score(
             selection = select.from_anndata(adata, asked)
             counts = checked_counts(selection, resolved, workers)
             rates = fit_or_reuse(adata, counts, resolved.rates, workers).rates
+            report_fit(rates, resolved.params)
             params |= recorded(resolved, selection, counts, rates)
         rng = np.random.default_rng(seed)
         scores = agreement(rates.divergence(workers), points, k, rng, workers)
@@ -139,9 +143,11 @@ def _same_counts(adata: AnnData, key: str, other: str) -> bool:
     params, others = adata.uns[key]["params"], adata.uns[other]["params"]
     names = ["layer", "use_raw", "mask_var"]
     if params.get("flavor") == "fitted":
-        names += ["size_factors", "batch_key", "smooth_over", "smooth_within", "smooth_width"]
+        names += ["size_factors", "batch_key", "labels_key"]
+        names += ["smooth_over", "smooth_within", "smooth_width"]
     # Two masks that were arrays may differ.
-    return params.get("mask_var") != "array" and all(params.get(n) == others.get(n) for n in names)
+    are_equal = all(np.array_equal(params.get(name), others.get(name)) for name in names)
+    return are_equal and params.get("mask_var") != "array"
 
 
 def _inherited(adata: AnnData, key: str, asked: dict[str, Any]) -> dict[str, Any]:

@@ -107,6 +107,6 @@ def test_sizes_past_the_limits_are_refused_under_a_memory_cap():
             except ValueError as error:
                 print(error)
     """)
-    limits = ["at most 10,000", "at most 200,000", "at most 15,811", "at most 833"]
+    limits = ["at most 10,000", "at most 200,000", "at most 15,811", "at most 1000"]
     for limit, message in zip(limits, result.stdout.splitlines(), strict=True):
         assert limit in message

@@ -99,7 +99,7 @@ def test_columns_that_are_not_batches(adata, values, looks):
         psne_sc.PSNE(max_iter=1).fit(adata.X, batches=values)
 
 
-@pytest.mark.parametrize("values", [np.arange(240) % 30, np.arange(240) % 3 / 2], ids=range(2))
+@pytest.mark.parametrize("values", [np.arange(240) % 30, np.arange(240) // 80 / 2], ids=range(2))
 def test_small_batches_and_doses_are_batches(adata, values):
     adata.obs["batch"] = values
     quick(adata, batch_key="batch")

@@ -2,7 +2,7 @@ import anndata as ad
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import as_adata, clustered, embed, purity
+from helpers import as_adata, clustered, embed, run_python
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
@@ -27,11 +27,25 @@ def test_scanpys_tools_run_on_the_graph(key, tmp_path):
     sc.tl.leiden(adata, flavor="igraph", resolution=0.2, **graph)
     assert adjusted_rand_score(adata.obs["label"], adata.obs["leiden"]) > 0.8
     sc.tl.paga(adata, **graph)
-    sc.tl.umap(adata, **graph)
     sc.tl.diffmap(adata, **graph)
-    assert purity(adata.obsm["X_umap"], adata.obs["label"]) > 0.9
     assert np.isfinite(adata.obsm["X_diffmap"]).all()
     assert "X_pca" not in adata.obsm
+
+
+def test_umap_runs_on_the_graph(adata, tmp_path):
+    psne_sc.pp.neighbors(adata)
+    psne_sc.pp.neighbors(adata, key_added="poisson")
+    adata.write_h5ad(tmp_path / "graph.h5ad")
+    code = f"""
+        import helpers, scanpy as sc
+        for key in ("neighbors", "poisson"):
+            adata = sc.read_h5ad({str(tmp_path / "graph.h5ad")!r})
+            sc.tl.umap(adata, maxiter=20, neighbors_key=key)
+            print(helpers.purity(adata.obsm["X_umap"], adata.obs["label"]))
+    """
+    # UMAP would take a minute to compile.
+    purities = run_python(code, NUMBA_DISABLE_JIT="1").stdout.split()
+    assert [float(value) > 0.9 for value in purities] == [True, True]
 
 
 @pytest.mark.parametrize("most_exact", [100, 1000])
@@ -77,6 +91,7 @@ def test_duplicates_stay_connected(adata):
 
 
 @pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.filterwarnings("ignore:The batches of")
 @pytest.mark.parametrize("options", [{}, {"batch_key": "label"}])
 def test_the_rates_are_fitted_once(adata, fits, order, options, tmp_path):
     first, second = [psne_sc.pp.neighbors, psne_sc.tl.psne][::order]

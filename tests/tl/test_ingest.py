@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import psne_sc
 from psne_sc._core.rates.model import project
 
-FORMAT_1 = Path(__file__).parents[1] / "data" / "format1.h5ad"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def split(**options):
@@ -124,7 +124,7 @@ def test_totals_are_scaled_up_for_the_missing_genes(monkeypatch):
     reference = psne_sc.tl.psne(cells[:450], max_iter=1, copy=True)
     calls = []
     monkeypatch.setattr(
-        "psne_sc._results.reference.project", lambda *args: calls.append(args) or project(*args)
+        "psne_sc._core.newcomers.project", lambda *args: calls.append(args) or project(*args)
     )
     with pytest.warns(UserWarning, match="missing"):
         result = ingested(cells[450:, :45], reference)
@@ -150,6 +150,7 @@ def test_genes_that_were_numbered_anew_are_refused(numbered, columns):
         ingested(ad.AnnData(new.X[:, columns]), reference)
 
 
+@pytest.mark.filterwarnings("ignore:.*look new")
 def test_other_genes_under_the_same_numbers_are_told(numbered):
     reference, new = numbered
     other = ad.AnnData(new.X[:, ::-1])
@@ -237,7 +238,7 @@ def test_a_saved_reference_works_in_a_new_process_without_its_counts(tmp_path):
 
 def test_format_1_opens_whole():
     """The file is a simulation that the first release saved. It must never be made again."""
-    reference = ad.read_h5ad(FORMAT_1)
+    reference = ad.read_h5ad(DATA / "format1.h5ad")
     assert {entry["format_version"] for entry in reference.uns.values()} == {1}
     new = ad.AnnData(reference.X, obs=reference.obs[["label"]], var=reference.var)
     assert_well_placed(ingested(new, reference), new, reference)

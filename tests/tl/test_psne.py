@@ -52,6 +52,7 @@ def test_params_are_resolved(mapped):
         "init_pos": "pca",
         "random_state": 0,
         "n_top_genes": 120,
+        "n_rare_types": 0,
         "n_factors": mapped.obsm["psne_factors"].shape[1],
         "size_factors": "totals",
     }
@@ -111,7 +112,7 @@ def test_group_lasso_switches_dimensions_off(flavor):
     adata = psne_sc.datasets.angular()
     psne_sc.tl.psne(adata, flavor=flavor, n_components=10, group_lasso=3e-3)
     points, active = adata.obsm["X_psne"], adata.uns["psne"]["active_dimensions"]
-    assert 1 <= len(active) <= 6
+    assert 1 <= len(active) <= 7
     off = np.abs(np.delete(points, active, axis=1)).max()
     assert off < 0.2 * np.abs(points).max() if flavor == "paper" else off == 0
     assert purity(points[:, active], adata.obs["label"], 5) > 0.65
@@ -161,6 +162,7 @@ def test_a_second_run_leaves_nothing_stale(mapped):
     ],
     ids=range(5),
 )
+@pytest.mark.filterwarnings("ignore:The batches of")
 def test_results_survive_saving_and_the_saved_seed_repeats_them(adata, options, suffix, tmp_path):
     psne_sc.tl.psne(adata, max_iter=10, **options)
     read = saved_and_read(adata, tmp_path / f"map{suffix}")

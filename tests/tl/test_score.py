@@ -67,6 +67,7 @@ def test_a_map_without_rates_is_scored_on_its_own_counts(adata, flavor, options)
         np.testing.assert_array_equal(scored(adata, **more), scored(alone, mask_var=mask, **more))
 
 
+@pytest.mark.filterwarnings("ignore:The batches of")
 def test_a_refit_takes_the_maps_columns_or_says_that_they_are_gone(adata):
     adata.obs["size"], adata.layers["counts"] = np.linspace(1, 2, 240), adata.X
     psne_sc.tl.psne(adata, layer="counts", size_factors="size", batch_key="label", max_iter=40)

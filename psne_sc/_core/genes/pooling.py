@@ -12,10 +12,9 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from ..arrays import Array
-from ..graph.affinities import sparse_affinities
+from ..graph.affinities import NEIGHBORS_PER_PERPLEXITY, sparse_affinities
 from ..graph.divergence import RateDivergence
 from ..graph.search import nearest
-from ..pipeline import NEIGHBORS_PER_PERPLEXITY
 from ..threads import Workers
 
 _NEIGHBORS = 30

@@ -10,17 +10,18 @@ from ..threads import Workers
 from .divergence import CountDivergence
 from .neighbors import Neighbors
 
-_BLOCK_ENTRIES = 65_536
+NEIGHBORS_PER_PERPLEXITY = 2
+_EVENING_STEPS = 2
+_MOST_STEPS = 40
+_BLOCK_ENTRIES = 131_072
+
+# Of rows of weights and their logs: a value, and its slope in the log of the sharpness.
+Measure = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def conditional_affinities(divergences: Array, perplexity: float, workers: Workers) -> Array:
     """Return the softmax of each row, as sharp as gives it the perplexity."""
-
-    def entropy(weights: Array, exponents: Array) -> Array:
-        total = np.einsum("ij->i", weights)
-        return np.log(total) - np.einsum("ij,ij->i", weights, exponents) / total
-
-    weights = _calibrate(divergences, entropy, np.log(perplexity), workers)
+    weights = _calibrate(divergences, _entropy, float(np.log(perplexity)), workers)
     weights /= weights.sum(axis=1, keepdims=True)
     return weights
 
@@ -31,7 +32,7 @@ def sparse_affinities(neighbors: Neighbors, perplexity: float, workers: Workers)
     _keep_small_groups_apart(weights, neighbors.divergences, perplexity)
     weights /= 2 * len(weights) * weights.sum(axis=1, keepdims=True)
     conditional = as_graph(neighbors.indices, weights)
-    return conditional + conditional.T.tocsr()
+    return _evened(conditional + conditional.T.tocsr(), workers)
 
 
 def dense_affinities(
@@ -63,7 +64,7 @@ def dense_affinities(
 def fuzzy_connectivities(indices: Array, distances: Array, workers: Workers) -> csr_matrix:
     """Return the weights that UMAP gives to a neighbour graph, which scanpy's tools expect."""
     target = np.log2(indices.shape[1] + 1)
-    weights = _calibrate(distances, lambda weights, _: weights.sum(axis=1), target, workers)
+    weights = _calibrate(distances, _total, float(target), workers)
     directed = as_graph(indices, np.maximum(weights, 1e-6))
     return (directed + directed.T - directed.multiply(directed.T)).tocsr()
 
@@ -73,6 +74,26 @@ def as_graph(indices: Array, values: Array) -> csr_matrix:
     n_samples, k = indices.shape
     indptr = np.arange(n_samples + 1) * k
     return csr_matrix((values.ravel(), indices.ravel(), indptr), shape=(n_samples, n_samples))
+
+
+def _evened(affinities: csr_matrix, workers: Workers) -> csr_matrix:
+    """Scale S, in place, towards an equal sum for every sample (Sinkhorn).
+
+    Noise makes a few samples the neighbours of very many, and they would pull types together.
+    """
+    n_samples, starts = affinities.shape[0], affinities.indptr
+    scales = np.ones(n_samples, np.float32)
+    for _ in range(_EVENING_STEPS):
+        scales = np.sqrt(scales / (n_samples * (affinities @ scales)))
+    scales /= np.float32(np.sqrt(np.sum(scales * (affinities @ scales), dtype=np.float64)))
+
+    def scale(rows: slice) -> None:
+        edges = slice(starts[rows.start], starts[rows.stop])
+        own = np.repeat(scales[rows], np.diff(starts[rows.start : rows.stop + 1]))
+        affinities.data[edges] *= own * scales.take(affinities.indices[edges])
+
+    workers.over_blocks(scale, n_samples, 2048)
+    return affinities
 
 
 def _keep_small_groups_apart(weights: Array, divergences: Array, perplexity: float) -> None:
@@ -88,26 +109,46 @@ def _keep_small_groups_apart(weights: Array, divergences: Array, perplexity: flo
     weights[rows] = np.minimum(weights[rows], weights[rows, :1] * np.exp(-np.minimum(gaps, 30)))
 
 
-def _calibrate(
-    values: Array, measure: Callable[[Array, Array], Array], target: float, workers: Workers
-) -> Array:
-    """Return exp(-sharpness * (value - least value)), bisecting each row's log sharpness.
+def _calibrate(values: Array, measure: Measure, target: float, workers: Workers) -> Array:
+    """Return exp(-sharpness * (value - least value)), with each row's sharpness by Newton's method.
 
-    `measure(weights, exponents)` must fall as the sharpness grows.
+    The measure must fall as the sharpness grows. A step that leaves the bracket is a bisection.
     """
-    result = np.empty_like(values)
-    n_halvings = 16 if values.dtype == np.float32 else 32
+    result, tolerance = np.empty_like(values), 2e-4 if values.dtype == np.float32 else 1e-9
 
     def fill(rows: slice) -> None:
         gaps = values[rows].min(axis=1, keepdims=True) - values[rows]
         gaps /= 1e-30 - gaps.mean(axis=1, keepdims=True)
-        log_sharpness = np.full((len(gaps), 1), 8, values.dtype)
-        for halving in range(n_halvings):
+        left = np.arange(rows.start, rows.stop)
+        low, log_sharpness, high = np.full((3, len(gaps)), [[-8], [1], [24]], values.dtype)
+        for _ in range(_MOST_STEPS):
             # The floor keeps exp away from subnormal numbers, which are slow.
-            exponents = np.maximum(gaps * np.exp(log_sharpness), -60)
-            weights = np.exp(exponents, out=result[rows])
-            too_flat = measure(weights, exponents) > target
-            log_sharpness[:, 0] += np.where(too_flat, 8, -8) / 2**halving
+            exponents = np.maximum(gaps * np.exp(log_sharpness)[:, None], -60)
+            result[left] = weights = np.exp(exponents)
+            value, slope = measure(weights, exponents)
+            is_flat = value > target
+            low, high = (
+                np.where(is_flat, log_sharpness, low),
+                np.where(is_flat, high, log_sharpness),
+            )
+            newton = log_sharpness + (value - target) / (1e-20 - np.minimum(slope, 0))
+            log_sharpness = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            is_left = (np.abs(value - target) > tolerance) & (high - low > tolerance)
+            if not is_left.any():
+                break
+            if not is_left.all():
+                state = left, gaps, low, log_sharpness, high
+                left, gaps, low, log_sharpness, high = (part[is_left] for part in state)
 
     workers.over_blocks(fill, len(values), _BLOCK_ENTRIES // values.shape[1] + 1)
     return result
+
+
+def _entropy(weights: Array, exponents: Array) -> tuple[Array, Array]:
+    total, weighted = np.einsum("ij->i", weights), weights * exponents
+    mean = np.einsum("ij->i", weighted) / total
+    return np.log(total) - mean, mean**2 - np.einsum("ij,ij->i", weighted, exponents) / total
+
+
+def _total(weights: Array, exponents: Array) -> tuple[Array, Array]:
+    return np.einsum("ij->i", weights), np.einsum("ij,ij->i", weights, exponents)

@@ -19,7 +19,10 @@ ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
 
 @dataclass(frozen=True)
 class RateDivergence:
-    """Between fitted rates at equal depth: D = queries @ keys.T, of low rank."""
+    """Between fitted rates at equal depth: D = queries @ keys.T, of low rank.
+
+    Queries end in a 1 and a term of their own, and keys in a term of their own and a 1.
+    """
 
     queries: Array
     keys: Array
@@ -35,12 +38,15 @@ class RateDivergence:
         """Return the divergence from each row to its own list of columns."""
         return np.einsum("ik,ijk->ij", self.queries[rows], self.keys[columns])
 
-    def parted(self, sides: Array, distance: float) -> "RateDivergence":
-        """Return the divergence with `distance` added between samples on different sides."""
-        both = np.column_stack([sides, ~sides]).astype(np.float32)
-        return RateDivergence(
-            np.hstack([self.queries, distance * both]), np.hstack([self.keys, 1 - both])
-        )
+    def with_axes(self, places: Array | None) -> "RateDivergence":
+        """Return the divergence with the squared distance between the samples' `places` added."""
+        if places is None:
+            return self
+        queries, keys = np.hstack([-2 * places, self.queries]), np.hstack([places, self.keys])
+        squares = np.einsum("ij,ij->i", places, places)
+        queries[:, -1] += squares
+        keys[:, -2] += squares
+        return RateDivergence(queries, keys)
 
 
 def gene_weights(model: RateModel) -> Array:
@@ -49,10 +55,11 @@ def gene_weights(model: RateModel) -> Array:
 
 
 def metric_root(model: RateModel) -> Array:
-    """Return R such that, near the mean, the divergence is half of |(u - v) @ R|^2."""
+    """Return R such that, near the mean, the divergence is |(u - v) @ R|^2."""
     loadings = model.loadings.astype(np.float64)
-    metric = (loadings.T * (gene_weights(model) * model.mean_rates)) @ loadings
-    ridge = (1e-6 * np.trace(metric) + 1e-12) * np.eye(len(metric))
+    shares = gene_weights(model) * model.mean_rates
+    metric = (loadings.T * (shares / (2 * shares.sum()))) @ loadings
+    ridge = (1e-6 * np.trace(metric) + 1e-15) * np.eye(len(metric))
     return np.linalg.cholesky(metric + ridge).astype(np.float32)
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import kernel
+from ..compiled import inlined, kernel
 from ..threads import Workers, blocks
 from .divergence import Divergence, RateDivergence
 
-_STRIDE = 32
+_STRIDE = 16
+_HALVINGS = 320  # Enough to part any two values of float32. Mostly a few are needed.
 
 
 @dataclass(frozen=True)
@@ -40,23 +41,29 @@ NO_OVERLAPS = Overlaps(np.zeros((0, 1)), 1)
 
 
 class RunningNearest:
-    """The k least divergences that each of some queries has been offered so far."""
+    """The k least divergences that each of some queries has been offered so far.
+
+    Those below a query's limit are gathered unsorted. When its room is full, the limit is lowered
+    so that few more than k stay. Unlike a heap, that has hardly any branches to mispredict.
+    """
 
     def __init__(self, own_indices: Array, k: int, overlaps: Overlaps) -> None:
-        self._own_indices, self._places = own_indices.astype(np.int32), overlaps.places
-        self._indices = np.zeros((len(own_indices), k), np.int32)
-        self._divergences = np.full((len(own_indices), k), np.inf, np.float32)
+        self._own_indices, self._places, self._k = own_indices.astype(np.int32), overlaps.places, k
+        shape = len(own_indices), 2 * k + 2 * _STRIDE
+        self._values, self._keys = np.empty(shape, np.float32), np.zeros(shape, np.int32)
+        self._sizes, self._limits = np.zeros(shape[0], np.int64), np.full(shape[0], np.inf, "f4")
 
     def offer(self, queries: Array, keys: Array, block: Array) -> None:
         """Take in the divergences from some of the queries to some keys."""
-        _push(
-            block, queries, keys, self._own_indices, self._places, self._divergences, self._indices
-        )
+        gathered = self._values, self._keys, self._sizes, self._limits
+        _gather(block, queries, keys, self._own_indices, self._places, self._k, *gathered)
 
     def write_to(self, neighbors: Neighbors, rows: slice | Array) -> None:
-        order = np.argsort(self._divergences, axis=1)
-        neighbors.indices[rows] = np.take_along_axis(self._indices, order, axis=1)
-        neighbors.divergences[rows] = np.take_along_axis(self._divergences, order, axis=1)
+        self._values[np.arange(self._values.shape[1]) >= self._sizes[:, None]] = np.inf
+        order = np.argsort(self._values, axis=1)[:, : self._k]
+        order += self._values.shape[1] * np.arange(len(order))[:, None]
+        neighbors.indices[rows] = self._keys.take(order)
+        neighbors.divergences[rows] = self._values.take(order)
 
 
 def empty_neighbors(n_samples: int, k: int) -> Neighbors:
@@ -92,42 +99,69 @@ def exact_neighbors(
 
 
 @kernel
-def _push(
+def _gather(
     block: Array,
     queries: Array,
     keys: Array,
     own: Array,
     places: Array,
-    heaps: Array,
-    heap_indices: Array,
+    k: int,
+    all_values: Array,
+    all_keys: Array,
+    sizes: Array,
+    limits: Array,
 ) -> None:
-    """Keep each query's least values in a heap that has the largest of them on top."""
-    k = heaps.shape[1]
     for row in range(len(queries)):
-        heap, indices = heaps[queries[row]], heap_indices[queries[row]]
+        query = queries[row]
+        kept_values, kept_keys, itself = all_values[query], all_keys[query], own[query]
+        size, limit = np.uint64(sizes[query]), limits[query]
         for start in range(0, block.shape[1], _STRIDE):
-            values = block[row, start : start + _STRIDE]
-            # Most strides hold no candidate, and this count of them vectorises.
-            worst, n_better = heap[0], np.int32(0)
-            for column in range(len(values)):
-                n_better = np.int32(n_better + (values[column] < worst))
-            if n_better == 0:
-                continue
-            for column in range(len(values)):
-                value, key = values[column], keys[start + column]
-                if not value < heap[0] or key == own[queries[row]]:
+            first, last = np.uint64(start), np.uint64(min(start + _STRIDE, block.shape[1]))
+            if start + _STRIDE <= block.shape[1]:
+                n_below = 0  # Many strides hold no candidate, and this count of them vectorises.
+                for step in range(_STRIDE):
+                    n_below |= block[row, first + np.uint64(step)] < limit
+                if not n_below:
                     continue
-                if len(places):
+            for column in range(first, last):
+                value, key = block[row, column], keys[column]
+                is_kept = (value < limit) & (key != itself)
+                if len(places) and is_kept:
                     apart = 0.0
                     for axis in range(places.shape[1]):
-                        apart += (places[key, axis] - places[own[queries[row]], axis]) ** 2
-                    if apart < 1:
-                        continue
-                place, child = 0, 1
-                while child < k:
-                    child += heap[min(child + 1, k - 1)] > heap[child]
-                    if heap[child] <= value:
-                        break
-                    heap[place], indices[place] = heap[child], indices[child]
-                    place, child = child, 2 * child + 1
-                heap[place], indices[place] = value, key
+                        apart += (places[key, axis] - places[itself, axis]) ** 2
+                    is_kept = apart >= 1
+                kept_values[size], kept_keys[size] = value, key
+                size += np.uint64(is_kept)
+            if size + _STRIDE >= len(kept_values):
+                size, limit = _thin_out(kept_values[:size], kept_keys, k)
+        sizes[query], limits[query] = size, limit
+
+
+@inlined
+def _thin_out(values: Array, keys: Array, k: int) -> tuple[np.uint64, np.float32]:
+    """Keep the least k values or a few more. Return their number, and a limit that none exceeds."""
+    low = high = values[0]
+    for place in range(len(values)):
+        low, high = min(low, values[place]), max(high, values[place])
+    # Fewer than k values are at most `low`, however many share the least.
+    low = np.float32(low - 1e-6 * abs(low) - 1e-30)
+    for _ in range(_HALVINGS):
+        middle, n_below = np.float32(0.5 * (np.float64(low) + high)), np.int32(0)
+        if not low < middle < high:
+            break
+        for place in range(len(values)):
+            n_below = np.int32(n_below + (values[place] <= middle))
+        if n_below < k:
+            low = middle
+            continue
+        high = middle
+        if n_below <= k + k // 4:
+            break
+    size, n_tied = np.uint64(0), 0
+    for place in range(len(values)):
+        value, key = values[place], keys[place]
+        values[size], keys[size] = value, key
+        n_tied += value == high
+        size += np.uint64((value < high) | (value == high) & (n_tied <= k))
+    return size, high

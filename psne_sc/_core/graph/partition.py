@@ -36,19 +36,19 @@ class Partition:
         overlaps: Overlaps = NO_OVERLAPS,
         recall: float = TARGET_RECALL,
     ) -> None:
-        self._k, self._overlaps, self._workers = k, overlaps, workers
+        self._k, self._overlaps = k, overlaps
         n_groups = int(2 * np.sqrt(divergence.shape[0]))
         self._groups, self._centres = _split(divergence, n_groups, rng, workers)
         # It keeps near samples near in memory.
         self.order = np.argsort(self._groups, kind="stable").astype(np.int32)
         self._keys = divergence.keys[self.order]
         self._sizes = np.bincount(self._groups, minlength=len(self._centres))
-        self._n_probes = self._probes_needed(divergence, recall, rng)
+        self._n_probes = self._probes_needed(divergence, recall, rng, workers)
 
-    def search(self, queries: Array, own: Array | None = None) -> Neighbors:
+    def search(self, queries: Array, workers: Workers, own: Array | None = None) -> Neighbors:
         """Find the queries' neighbours. `own` names the key that each query is, if any."""
         if own is None:
-            groups, own = _assign(queries, self._centres, self._workers), np.full(len(queries), -1)
+            groups, own = _assign(queries, self._centres, workers), np.full(len(queries), -1)
         else:
             groups = self._groups[own]
         order = np.argsort(groups, kind="stable")
@@ -69,7 +69,7 @@ class Partition:
                     nearest.offer(asking, self.order[keys], block[asking] @ self._keys[keys].T)
             nearest.write_to(neighbors, rows)
 
-        self._workers.over_blocks(search_block, len(queries), _BLOCK, "finding neighbours")
+        workers.over_blocks(search_block, len(queries), _BLOCK, "finding neighbours")
         return neighbors
 
     def _probed(self, queries: Array) -> Array:
@@ -86,15 +86,15 @@ class Partition:
         return np.ascontiguousarray(probed.T)
 
     def _probes_needed(
-        self, divergence: RateDivergence, recall: float, rng: np.random.Generator
+        self, divergence: RateDivergence, recall: float, rng: np.random.Generator, workers: Workers
     ) -> int:
         """The least number of nearest groups that hold that share of the affinity mass."""
         rows = sample_rows(np.arange(len(self._groups)), _TEST_QUERIES, rng)
         queries = divergence.queries[rows]
         truth = exact_neighbors(
-            RateDivergence(queries, divergence.keys), self._k, self._workers, rows, self._overlaps
+            RateDivergence(queries, divergence.keys), self._k, workers, rows, self._overlaps
         )
-        mass = conditional_affinities(truth.divergences, self._k / 2, self._workers)
+        mass = conditional_affinities(truth.divergences, self._k / 2, workers)
         ranks = np.argsort(np.argsort(queries @ self._centres.T, axis=1), axis=1)
         found_at = np.take_along_axis(ranks, self._groups[truth.indices], axis=1)
         found = np.bincount(found_at.ravel(), mass.ravel()).cumsum() / len(rows)
@@ -108,21 +108,30 @@ def _assign(queries: Array, centres: Array, workers: Workers) -> Array:
     return np.concatenate(parts)
 
 
+def _least(queries: Array, centres: Array, workers: Workers) -> Array:
+    parts = workers.over_blocks(
+        lambda rows: (queries[rows] @ centres.T).min(axis=0), len(queries), 256
+    )
+    return np.min(parts, axis=0)
+
+
 def _split(
     divergence: RateDivergence, n_groups: int, rng: np.random.Generator, workers: Workers
 ) -> tuple[Array, Array]:
     """K-means in the divergence. Return each sample's group, and a key for each group's centre."""
-    rows = sample_rows(np.arange(divergence.shape[0]), 40 * n_groups, rng)
+    rows = sample_rows(np.arange(divergence.shape[0]), 30 * n_groups, rng)
     queries, keys = divergence.queries[rows], divergence.keys[rows]
     centres = keys[rng.choice(len(rows), n_groups, replace=False)]
-    for _ in range(6):
+    for _ in range(4):
         groups = np.unique(_assign(queries, centres, workers), return_inverse=True)[1]
         shares = (1 / np.bincount(groups))[groups].astype(np.float32)
         average = csr_matrix((shares, (groups, np.arange(len(rows)))))
         centres = average @ keys
         # A mean key gives the mean divergence to the members. Less half of that between them,
-        # it is the divergence to their centre. Queries hold a 1 in this column.
-        centres[:, -2] -= ((average @ queries) * centres).sum(axis=1) / 2
+        # it is the divergence to their centre. One wild member would make that negative, and draw
+        # everyone in. Queries hold a 1 in this column.
+        within = ((average @ queries) * centres).sum(axis=1)
+        centres[:, -2] -= np.minimum(within / 2, _least(queries, centres, workers))
     centres = centres[_chain(average @ queries @ centres.T)]
     return _assign(divergence.queries, centres, workers), centres
 

@@ -1,19 +1,21 @@
 """Each sample's neighbours by its fitted rates, averaged over what its counts leave open."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Array
 from ..compiled import kernel
-from ..rates.model import RateModel
+from ..fitted import FittedRates
 from ..threads import Workers
-from .divergence import RateDivergence, rate_divergence
+from .divergence import RateDivergence
 from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, exact_neighbors
 from .partition import TARGET_RECALL, Partition
 from .uncertainty import DRAWS, Doubt
 
 MOST_EXACT_SEARCH = 20_000
 _RECALL_OF_A_DRAW = 0.8  # Its neighbours are partly chance, so a near miss is as good.
-_FAR = 100.0  # Beyond any divergence between neighbours.
+_FAR = np.float32(10)  # Its square is beyond any divergence between neighbours.
 _BLOCK = 2048
 
 
@@ -34,11 +36,20 @@ def nearest(
         some = RateDivergence(queries, divergence.keys)
         return exact_neighbors(some, k, workers, rows, overlaps), everyone
     partition = Partition(divergence, k, rng, workers, overlaps, recall)
-    return partition.search(queries, rows), partition.order
+    return partition.search(queries, workers, rows), partition.order
+
+
+def drawn_divergence(
+    rates: FittedRates, doubt: Doubt, scale: float, rng: np.random.Generator, workers: Workers
+) -> RateDivergence:
+    """Return the divergence between draws of the factors, at a share of the doubt."""
+    divergence = replace(rates, factors=doubt.draw(rates.factors, scale, rng)).divergence(workers)
+    is_debris = doubt.is_debris
+    return divergence if is_debris is None else divergence.with_axes(_FAR * is_debris[:, None])
 
 
 def nearest_in_doubt(
-    model: RateModel,
+    rates: FittedRates,
     doubt: Doubt,
     k: int,
     overlaps: Overlaps,
@@ -48,19 +59,17 @@ def nearest_in_doubt(
     """As `nearest`, but a doubtful sample takes an equal part of its neighbours from each draw."""
 
     def search(scale: float, k: int, rows: Array | None, recall: float) -> tuple[Neighbors, Array]:
-        divergence = rate_divergence(model, doubt.draw(scale, rng), workers)
-        if doubt.is_debris is not None:
-            divergence = divergence.parted(doubt.is_debris, _FAR)
+        divergence = drawn_divergence(rates, doubt, scale, rng, workers)
         return nearest(divergence, k, rng, workers, rows, overlaps, recall)
 
-    all_are_doubtful = len(doubt.rows) == len(doubt.factors)
-    first_recall = _RECALL_OF_A_DRAW if all_are_doubtful else TARGET_RECALL
+    doubtful = np.flatnonzero(doubt.shares)
+    first_recall = _RECALL_OF_A_DRAW if doubt.shares.all() else TARGET_RECALL
     neighbors, order = search(DRAWS[0], k, None, first_recall)
-    if len(doubt.rows):
-        others = [search(s, -(-k // 2), doubt.rows, _RECALL_OF_A_DRAW)[0] for s in DRAWS[1:]]
+    if len(doubtful):
+        others = [search(s, -(-k // 2), doubtful, _RECALL_OF_A_DRAW)[0] for s in DRAWS[1:]]
         workers.over_blocks(
-            lambda some: _merge(neighbors, doubt.rows[some], [o.indices[some] for o in others]),
-            len(doubt.rows),
+            lambda some: _merge(neighbors, doubtful[some], [o.indices[some] for o in others]),
+            len(doubtful),
             _BLOCK,
         )
     return neighbors, order

@@ -5,11 +5,12 @@ would be drawn as discs. Pooled samples share noise, and would be drawn as threa
 take their neighbours from several draws around their factors.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Samples
+from ..arrays import Array, Samples, evenly_spaced
+from ..fitted import FittedRates
 from ..rates.fit import WILD
 from ..rates.model import RateModel
 from ..threads import blocks
@@ -19,8 +20,12 @@ from ..threads import blocks
 DRAWS = (0.03, 1.0, 1.0)
 # The doubt, as a share of the posterior's variance, has three parts. One count's step is about
 # 1 / total of it; and below `ENOUGH_COUNTS`, whether a gene was seen at all splits samples in two.
-_ONE_COUNT, _FEW_COUNTS, _POOLED = 0.3, 0.2, 0.5
+_ONE_COUNT, _FEW_COUNTS, _POOLED = 0.9, 0.1, 0.4
 ENOUGH_COUNTS = 40
+# Where no factor has much information, noise sets most of a sample's factors, and only its depth
+# would be drawn. Vagueness falls from 1 to 0 between these informations.
+_VAGUE = (2.0, 4.0)
+_VAGUE_DRAW = 0.6  # Added to every draw's scale, for a vague sample of one count.
 _MANY_COPIES = 10  # So many equal samples would be a clique, however deep.
 _HOSTS_TRIED = 16
 _BLOCK = 16_384
@@ -28,23 +33,37 @@ _BLOCK = 16_384
 
 @dataclass(frozen=True)
 class Doubt:
-    """The samples whose factors are drawn, and around what."""
+    """How far each sample's factors are drawn, and around what."""
 
-    factors: Array
     information: Array  # By factor, at the typical depth.
-    rows: Array
-    shares: Array  # Of each row's posterior variance.
-    depths: Array  # Of each row, relative to the typical one.
+    variances: Array  # By factor, between the samples.
+    shares: Array  # Of each sample's posterior variance. 0: its factors stand.
+    depths: Array  # Relative to the typical one.
+    hosts: Array | None = None  # The sample whose factors each takes, mostly itself.
     is_debris: Array | None = None  # Samples that are to be nobody's neighbours but each other's.
 
-    def draw(self, scale: float, rng: np.random.Generator) -> Array:
+    def settled(self, rates: FittedRates, rows: slice | Array) -> tuple[FittedRates, "Doubt"]:
+        """Return the rates of these rows, or of their hosts, and the doubt about them."""
+        is_debris = None if self.is_debris is None else self.is_debris[rows]
+        own = self.shares[rows], self.depths[rows], None, is_debris
+        taken = rows if self.hosts is None else self.hosts[rows]
+        return replace(rates, uncorrected=None)[taken], Doubt(
+            self.information, self.variances, *own
+        )
+
+    def draw(self, factors: Array, scale: float, rng: np.random.Generator) -> Array:
         """Return the factors with noise added to the doubtful rows."""
-        drawn = self.factors.copy() if len(self.rows) else self.factors
-        for some in blocks(len(self.rows), _BLOCK):
-            posterior = 1 / (1 + np.outer(self.depths[some], self.information))
-            deviations = np.sqrt(scale * self.shares[some, None] * posterior)
-            noise = deviations * rng.standard_normal(deviations.shape, np.float32)
-            drawn[self.rows[some], : len(self.information)] += noise
+        doubtful = np.flatnonzero(self.shares)
+        drawn = factors.copy() if len(doubtful) else factors
+        vagueness = float(np.interp(self.information.max(), _VAGUE, (1, 0)))
+        for some in blocks(len(doubtful), _BLOCK):
+            rows = doubtful[some]
+            shares = self.shares[rows, None]
+            scales = np.minimum(scale + vagueness * _VAGUE_DRAW * shares**2, 1)
+            added = scales * shares / (1 + np.outer(self.depths[rows], self.information))
+            drawn[rows] += np.sqrt(added) * rng.standard_normal(added.shape, np.float32)
+            if vagueness:  # Else the shallowest would spread furthest, and lie apart as a shell.
+                drawn[rows] /= np.sqrt(1 + vagueness * added / self.variances)
         return drawn
 
 
@@ -59,21 +78,22 @@ def find_doubt(
     information, totals = model.information, samples.totals * model.count_scale
     # What a sample tells grows with its counts, also where its size is fixed.
     depths = samples.totals * (samples.sizes.sum() / samples.totals.sum()) / model.typical_size
-    shares = np.where(totals < ENOUGH_COUNTS, _ONE_COUNT / np.maximum(totals, 1), 0)
+    shortfall = np.maximum(1 - totals / ENOUGH_COUNTS, 0)
+    shares = _ONE_COUNT * shortfall / np.maximum(totals, 1)
     if hashes is None:
         shares += _POOLED
     else:
-        shares += _FEW_COUNTS * np.maximum(1 - totals / ENOUGH_COUNTS, 0)
+        shares += _FEW_COUNTS * shortfall
         _, kinds, copies = np.unique(hashes, return_inverse=True, return_counts=True)
         shares[(copies[kinds] >= _MANY_COPIES) & (shares == 0)] = 1
 
     is_faint = _find_faint(model, samples)
-    is_debris = is_faint if is_faint.mean() > 0.5 else None
-    if is_faint.any() and is_debris is None:
-        factors = _lodged(factors, is_faint, rng)
-        shares[is_faint] = depths[is_faint] = 1
-    rows = np.flatnonzero(shares)
-    return Doubt(factors, information, rows, shares[rows], depths[rows], is_debris)
+    variances = factors[evenly_spaced(len(factors), _BLOCK)].var(axis=0) + np.float32(1e-6)
+    doubt = Doubt(information, variances, shares.astype(np.float32), depths.astype(np.float32))
+    if is_faint.mean() > 0.5:
+        return replace(doubt, is_debris=is_faint)
+    doubt.shares[is_faint] = doubt.depths[is_faint] = 1
+    return replace(doubt, hosts=_hosts(factors, is_faint, rng)) if is_faint.any() else doubt
 
 
 def _find_faint(model: RateModel, samples: Samples) -> Array:
@@ -83,15 +103,16 @@ def _find_faint(model: RateModel, samples: Samples) -> Array:
     return others_are_deep & (relative_sizes * max(WILD, model.information.max()) < 1)
 
 
-def _lodged(factors: Array, is_faint: Array, rng: np.random.Generator) -> Array:
-    """Give each faint sample the factors of a random other that suits it.
+def _hosts(factors: Array, is_faint: Array, rng: np.random.Generator) -> Array:
+    """Lodge each faint sample with a random other that suits it.
 
-    Left at their own, which are all near the mean, they would pass for a type.
+    Left at their own factors, which are all near the mean, they would pass for a type.
     """
-    faint, others, lodged = np.flatnonzero(is_faint), np.flatnonzero(~is_faint), factors.copy()
+    faint, others = np.flatnonzero(is_faint), np.flatnonzero(~is_faint)
+    hosts = np.arange(len(factors))
     for some in blocks(len(faint), _BLOCK):
         rows = faint[some]
-        hosts = rng.choice(others, (len(rows), _HOSTS_TRIED))
-        suits = np.einsum("ik,ijk->ij", factors[rows], factors[hosts])
-        lodged[rows] = factors[hosts[np.arange(len(rows)), suits.argmax(axis=1)]]
-    return lodged
+        tried = rng.choice(others, (len(rows), _HOSTS_TRIED))
+        suits = np.einsum("ik,ijk->ij", factors[rows], factors[tried])
+        hosts[rows] = tried[np.arange(len(rows)), suits.argmax(axis=1)]
+    return hosts

@@ -4,6 +4,7 @@ The force is sum_j p u (x_i - x_j), where p is sqrt(S u) for the Hellinger cost 
 The total is always the sum of sqrt(S u), from which the Hellinger cost follows.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,17 +12,54 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array
 from ..compiled import finite_kernel
-from ..threads import blocks
+from ..threads import Workers, blocks
 from .exact import Task, axes
 
 ZERO, ONE = np.float32(0), np.float32(1)
-_BLOCK = 4096
+_BLOCK = 2048
+_GOLDEN = 0.6180339887
 
 
-def attraction(points: Array, root_affinities: csr_matrix, kl: bool, pull: Array) -> list[Task]:
+@dataclass(frozen=True)
+class Edges:
+    """Each point's edges, as in a CSR matrix."""
+
+    indptr: Array
+    indices: Array  # Unsigned, which spares numba a test that would stop vectorisation.
+    roots: Array  # Of S.
+    affinities: Array | None = None  # S itself, for the KL cost.
+
+    @classmethod
+    def of(cls, roots: csr_matrix, kl: bool) -> "Edges":
+        squares = roots.data**2 if kl else None
+        return cls(roots.indptr, roots.indices.view(np.uint32), roots.data, squares)
+
+    @classmethod
+    def sampled(cls, roots: csr_matrix, per_point: int, workers: Workers) -> "Edges":
+        """Return so many of each point's edges, weighted to give the same sums on average.
+
+        They are taken at equal steps through the sum of its roots.
+        """
+
+        def sample(rows: slice) -> tuple[Array, Array]:
+            starts = roots.indptr[rows.start : rows.stop + 1]
+            sums = np.append(0, roots.data[starts[0] : starts[-1]].cumsum(dtype=np.float64))
+            ends = sums[starts - starts[0]]
+            steps = np.diff(ends)[:, None] / per_point
+            phases = (np.arange(rows.start, rows.stop)[:, None] * _GOLDEN % 1) * 0.98 + 0.01
+            chosen = np.searchsorted(sums, ends[:-1, None] + steps * (phases + range(per_point)))
+            chosen = np.clip(chosen - 1 + starts[0], starts[:-1, None], starts[1:, None] - 1)
+            return chosen.ravel(), np.repeat(steps.astype(np.float32), per_point)
+
+        parts = workers.over_blocks(sample, roots.shape[0], _BLOCK)
+        chosen, steps = map(np.concatenate, zip(*parts, strict=True))
+        indptr = per_point * np.arange(roots.shape[0] + 1, dtype=roots.indptr.dtype)
+        return cls(indptr, roots.indices[chosen].view(np.uint32), steps, steps * roots.data[chosen])
+
+
+def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]:
     """Return the tasks that fill `pull`."""
-    # Unsigned indices spare numba a test for negative ones, which would stop vectorisation.
-    edges = root_affinities.indptr, root_affinities.indices.view(np.uint32), root_affinities.data
+    edges = graph.indptr, graph.indices, graph.roots, graph.affinities if kl else graph.roots
     if len(points) <= 3:
         task = partial(_attract, *axes(points), *edges, kl, pull)
     else:
@@ -37,6 +75,7 @@ def _attract(
     indptr: Array,
     indices: Array,
     roots: Array,
+    weights: Array,
     kl: bool,
     pull: Array,
     start: int,
@@ -53,7 +92,7 @@ def _attract(
                 inverse += dz * dz
             root = ONE / np.sqrt(inverse)
             overlap += roots[edge] * root
-            weight = roots[edge] * (roots[edge] if kl else root) * root * root
+            weight = weights[edge] * (ONE if kl else root) * root * root
             pull_x += weight * dx
             pull_y += weight * dy
             if z is not None:
@@ -68,6 +107,7 @@ def _attract_in_any_dimension(
     indptr: Array,
     indices: Array,
     roots: Array,
+    weights: Array,
     kl: bool,
     pull: Array,
     start: int,
@@ -84,7 +124,7 @@ def _attract_in_any_dimension(
                 inverse += (rows[i, dimension] - rows[j, dimension]) ** 2
             root = ONE / np.sqrt(inverse)
             sums[-1] += roots[edge] * root
-            weight = roots[edge] * (roots[edge] if kl else root) * root * root
+            weight = weights[edge] * (ONE if kl else root) * root * root
             for dimension in range(n_dimensions):
                 sums[dimension] += weight * (rows[i, dimension] - rows[j, dimension])
         for row in range(n_dimensions + 1):

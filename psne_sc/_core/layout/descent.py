@@ -8,13 +8,16 @@ from ..arrays import Array
 from ..options import LayoutOptions
 from ..threads import Progress
 from .forces import Forces
-from .spacing import dilation, relaxed
+from .spacing import dilation, final_attraction, relaxed
+from .stepper import Stepper, refuse_divergence
 
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ORDER_SHARE, SEPARATE_SHARE = 0.25, 0.35
 SEPARATING_ATTRACTION = 2.0
-FINAL_ATTRACTION = 0.55
-_LONGEST_STEP = 5.0
+LASSO_ATTRACTION = 0.65  # In the last phase. Any weaker, and repulsion holds every dimension open.
+# A run of fewer iterations than usual gets more momentum, and spreads points as far.
+USUAL_ITERATIONS, _FEWEST_ITERATIONS, _MOST_FOR_USUAL = 300, 150, 5000
+_STEPS_WITH_ALL_EDGES = 10  # Before the last phase, which has them too.
 _SETTLING_WINDOW = 10
 
 _PAPER_EXAGGERATION_ENDS, _PAPER_MOMENTUM_CHANGES = 100, 250
@@ -30,6 +33,12 @@ class Layout:
     costs: Array
     final_phase_start: int
     active_dimensions: Array
+
+
+def default_iterations(n_samples: int) -> int:
+    """In a large map, each step is dearer and single points matter less."""
+    share = min(_MOST_FOR_USUAL / n_samples, 1) ** 0.25
+    return max(10 * round(USUAL_ITERATIONS * share / 10), _FEWEST_ITERATIONS)
 
 
 def paper_descent(
@@ -57,7 +66,7 @@ def paper_descent(
         velocity *= options.momentum[step >= _PAPER_MOMENTUM_CHANGES]
         velocity -= options.learning_rate * gradient
         points += velocity
-        _refuse_divergence(np.abs(points).max(), _FARTHEST)
+        refuse_divergence(np.abs(points).max(), _FARTHEST)
         progress(_STAGE, step + 1, options.max_iter)
 
     # A subgradient never lands on zero: it leaves a dead dimension trembling by about one step.
@@ -78,10 +87,13 @@ def fast_descent(
     early_momentum, late_momentum = options.momentum
     order_ends = int(ORDER_SHARE * options.max_iter)
     final_starts = int((ORDER_SHARE + SEPARATE_SHARE) * options.max_iter)
+    haste = np.clip(options.max_iter, _FEWEST_ITERATIONS, USUAL_ITERATIONS) / USUAL_ITERATIONS
+    final_momentum = float(1 - (1 - early_momentum) * haste)
+    attraction = LASSO_ATTRACTION if options.group_lasso else final_attraction(len(start))
     phases = [
         (range(order_ends), options.early_exaggeration, early_momentum),
         (range(order_ends, final_starts), SEPARATING_ATTRACTION * options.tightness, late_momentum),
-        (range(final_starts, options.max_iter), FINAL_ATTRACTION, early_momentum),
+        (range(final_starts, options.max_iter), attraction, final_momentum),
     ]
     costs: list[float] = []
     for steps, strength, momentum in phases:
@@ -90,9 +102,11 @@ def fast_descent(
             _loosen(points, rng)
         if is_final and final_starts and not options.group_lasso:
             points *= options.tightness * dilation(points, forces.typical_edge(points))
-        stepper = _Stepper(points, options.learning_rate / strength, momentum)
+        stepper = Stepper(points, options.learning_rate / strength, momentum)
         for step in steps:
-            balance = forces(points, kl=not is_final)
+            balance = forces(
+                points, kl=not is_final, rough=step < final_starts - _STEPS_WITH_ALL_EDGES
+            )
             costs.append(balance.cost)
             if is_final and _has_settled(costs[final_starts:], options.tol):
                 break
@@ -114,51 +128,7 @@ def _loosen(points: Array, rng: np.random.Generator) -> None:
     points += 1e-3 * rng.standard_normal(points.shape, np.float32)
 
 
-class _Stepper:
-    """Moves points in place, with momentum, a gain for each coordinate and a cap on each step."""
-
-    def __init__(self, points: Array, rate: float, momentum: float) -> None:
-        self._points, self._rate, self._momentum = points, rate, momentum
-        self._velocity, self._gains = np.zeros_like(points), np.ones_like(points)
-
-    def step(self, gradient: Array, penalty: float) -> None:
-        gains, velocity = self._gains, self._velocity
-        gains[:] = np.maximum(np.where(gradient * velocity < 0, gains + 0.2, gains * 0.8), 0.01)
-        velocity *= self._momentum
-        velocity -= self._rate * gains * gradient
-        lengths = np.sqrt((velocity**2).sum(axis=0))
-        # The cap is for a few points. It would hide a run in which they all leap about.
-        _refuse_divergence(lengths.mean() / _LONGEST_STEP, 1000)
-        velocity *= np.minimum(1, _LONGEST_STEP / (lengths + 1e-12))
-        if penalty:
-            moved = shrink_dimensions(
-                self._points + self._velocity, penalty * self._rate * self._gains.mean(axis=1)
-            )
-            self._velocity = (moved - self._points) * moved.any(axis=1, keepdims=True)
-            self._points[:] = moved
-        else:
-            self._points += self._velocity
-
-
-def shrink_dimensions(points: Array, thresholds: Array) -> Array:
-    """The group lasso's proximal step: shorten each dimension by its threshold, down to zero."""
-    points = points - points.mean(axis=1, keepdims=True)
-    norms = np.linalg.norm(points, axis=1)
-    kept = np.maximum(1 - thresholds / np.maximum(norms, 1e-30), 0)
-    if not kept.any():
-        raise ValueError("`group_lasso` switched off every dimension. Try a tenth of its value.")
-    return points * kept[:, None].astype(np.float32)
-
-
 def _has_settled(costs: list[float], tol: float) -> bool:
     """Whether the cost's range over the last steps, by step, is below `tol`."""
     recent = costs[-_SETTLING_WINDOW - 1 :]
     return len(recent) > _SETTLING_WINDOW and max(recent) - min(recent) < tol * _SETTLING_WINDOW
-
-
-def _refuse_divergence(size: float, limit: float) -> None:
-    if not size < limit:
-        raise ValueError(
-            "The layout diverged. Lower `learning_rate`, `momentum` or "
-            "`early_exaggeration`, or leave them at their defaults."
-        )

@@ -5,7 +5,7 @@ With Q = u / Z and B = sum sqrt(S Q), the Hellinger cost is H = sqrt(1 - B), and
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from math import prod, sqrt
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array
 from ..threads import Workers
-from .attraction import attraction
+from .attraction import Edges, attraction
 from .exact import Task, dense_forces, exact_repulsion
 from .grid import Grid, grid_repulsion
 from .tree import Tree
@@ -21,6 +21,8 @@ from .tree import Tree
 MOST_EXACT_POINTS = 1_000
 _MOST_NODES_PER_POINT = 2  # A larger grid is slower than the tree. This also bounds its memory.
 _TREE_LIFETIME = 8
+# Beyond this many points, rough forces come from a sample of each one's edges.
+MOST_WITH_ALL_EDGES, SAMPLED_EDGES = 10_000, 12
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,8 @@ class Forces:
         self._tree: Tree | None = None
         self._tree_age = 0
 
-    def __call__(self, points: Array, kl: bool = False) -> Balance:
-        """Measure the forces. With `kl`, the attraction is that of t-SNE's cost."""
+    def __call__(self, points: Array, kl: bool = False, rough: bool = False) -> Balance:
+        """Measure the forces. With `kl`, the attraction is that of t-SNE's cost, and rough."""
         n_dimensions, n_points = points.shape
         if n_dimensions == 1:
             points = np.vstack([points, np.zeros_like(points)])
@@ -56,8 +58,8 @@ class Forces:
             pull, push = dense_forces(points, self.roots, self._workers)
         else:
             pull, push = np.empty((2, len(points) + 1, n_points), np.float32)
-            tasks = self._repulsion(points, push) + attraction(points, self.roots, kl, pull)
-            self._workers.run(tasks)
+            edges = self._rough_edges if rough else Edges.of(self.roots, kl)
+            self._workers.run(self._repulsion(points, push) + attraction(points, edges, kl, pull))
         shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
         normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
         pull, push = pull[:n_dimensions], push[:n_dimensions]
@@ -65,6 +67,13 @@ class Forces:
             pull /= shared
         push /= normaliser
         return Balance(pull, push, shared / sqrt(normaliser))
+
+    @cached_property
+    def _rough_edges(self) -> Edges:
+        assert isinstance(self.roots, csr_matrix)
+        if self.roots.shape[0] <= MOST_WITH_ALL_EDGES:
+            return Edges.of(self.roots, kl=True)
+        return Edges.sampled(self.roots, SAMPLED_EDGES, self._workers)
 
     def typical_edge(self, points: Array) -> float:
         """Return the median length on the map of the sparse S's edges, weighted by S."""

@@ -1,42 +1,88 @@
 """Place new samples on a finished map. No sample's result depends on another new one."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..arrays import Array
 from ..graph.affinities import conditional_affinities
-from ..graph.divergence import Divergence
-from ..graph.neighbors import exact_neighbors
+from ..graph.neighbors import Neighbors
 from ..threads import Workers
 
 N_NEIGHBORS, PERPLEXITY = 30, 15
+_MEDOIDS_TRIED = 8
+_BLOCK = 1024
 
 
-def reference_neighbors(divergence: Divergence, workers: Workers) -> tuple[Array, Array]:
-    """Return each new sample's nearest reference samples, and its affinities to them."""
-    n_reference = divergence.shape[1]
-    k = min(N_NEIGHBORS, max(n_reference // 3, 1))
-    neighbors = exact_neighbors(divergence, k, workers)
-    perplexity = k * PERPLEXITY / N_NEIGHBORS
-    return neighbors.indices, conditional_affinities(neighbors.divergences, perplexity, workers)
+@dataclass(frozen=True)
+class Placed:
+    """What new samples take from their neighbours on a map."""
+
+    coordinates: Array
+    misfits: Array
+    codes: Array  # Samples x labels.
+    confidences: Array
+
+
+def n_neighbors(n_reference: int) -> int:
+    """How many reference samples place a new one."""
+    return min(N_NEIGHBORS, max(n_reference // 3, 1))
+
+
+def placed(
+    neighbors: Neighbors, misfits: Array, reference: Array, labels: list[Array], workers: Workers
+) -> Placed:
+    """Return the samples' places among their neighbours, and the votes on each of `labels`."""
+    indices, perplexity = neighbors.indices, neighbors.indices.shape[1] * PERPLEXITY / N_NEIGHBORS
+    affinities = conditional_affinities(neighbors.divergences, perplexity, workers)
+    codes = np.empty((len(indices), len(labels)), np.int32)
+    confidences = np.empty(codes.shape, np.float32)
+
+    def fill(rows: slice) -> None:
+        for column, known in enumerate(labels):
+            votes = vote(indices[rows], affinities[rows], known)
+            codes[rows, column], confidences[rows, column] = votes
+
+    workers.over_blocks(fill, len(indices), _BLOCK)
+    return Placed(place(indices, affinities, reference, workers), misfits, codes, confidences)
+
+
+def joined(parts: list[Placed]) -> Placed:
+    """Return the parts as one."""
+    return Placed(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def place(indices: Array, affinities: Array, reference: Array, workers: Workers) -> Array:
     """Put each sample where most of its neighbours are, never between two groups of them."""
+    axes = np.ascontiguousarray(reference.T, np.float32)
 
     def place_block(rows: slice) -> Array:
-        near, weights = reference[indices[rows]].astype(np.float64), affinities[rows]
-        samples = np.arange(len(near))
-        between = np.linalg.norm(near[:, :, None] - near[:, None], axis=3)
-        medoids = np.einsum("ijk,ik->ij", np.log1p(between), weights).argmin(axis=1)
-        position = near[samples, medoids]
-        reach = np.quantile(between[samples, medoids], 0.25, axis=1)[:, None] + 1e-9
+        # Dimensions x neighbours x samples, so that every sum runs over whole rows.
+        near, weights = axes[:, indices[rows].T], affinities[rows].T.copy()
+        samples = np.arange(near.shape[2])
+        between = np.sqrt(((near[:, :_MEDOIDS_TRIED, None] - near[:, None]) ** 2).sum(axis=0))
+        medoids = _sum_rows(np.log1p(between) * weights).argmin(axis=0)
+        position = near[:, medoids, samples]
+        reach = np.sort(between[medoids, :, samples], axis=1)[:, len(weights) // 4] + 1e-9
+        roots = np.sqrt(weights)
+        near -= position[:, None]
+        near /= reach
+        offset: Array = np.zeros_like(position)
         for _ in range(5):  # Fixed-point steps on Hellinger attraction, at the local scale.
-            distances = np.linalg.norm(near - position[:, None], axis=2) / reach
-            pull = np.sqrt(weights) * (1 + distances**2) ** -1.5
-            position = np.einsum("ij,ijk->ik", pull, near) / pull.sum(axis=1, keepdims=True)
-        return position.astype(np.float32)
+            inverse = 1 + ((near - offset[:, None]) ** 2).sum(axis=0)
+            pull = roots / inverse / np.sqrt(inverse)
+            offset = _sum_rows(pull * near) / _sum_rows(pull)
+        return (position + reach * offset).T
 
-    return np.concatenate(workers.over_blocks(place_block, len(indices), 256, "placing"))
+    return np.concatenate(workers.over_blocks(place_block, len(indices), _BLOCK))
+
+
+def _sum_rows(values: Array) -> Array:
+    """Sum over neighbours in one order. NumPy would take another for a single sample."""
+    total = values[..., 0, :].copy()
+    for row in range(1, values.shape[-2]):
+        total += values[..., row, :]
+    return total
 
 
 def vote(indices: Array, affinities: Array, codes: Array) -> tuple[Array, Array]:

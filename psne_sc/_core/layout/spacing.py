@@ -6,18 +6,25 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, evenly_spaced
 
+FINAL_ATTRACTION = 0.42  # Any stronger, and the rim of pure noise breaks into clumps.
 # The last phase spreads points by a few units. At this scale that closes the holes of a continuum,
 # and not the gaps between types.
 NEIGHBORHOOD = 5.2
 _NEIGHBORS = 15
 _LEAST_REACH = 3.0  # Any denser, and a map without structure would curdle.
-# Below this many samples that spread would change the map's outline, so the scale grows.
-_FEW, _FEWEST, _GROWTH = 3000, 100, 1 / 6
+# Below this many samples that spread would change the map's outline, so the scale and the
+# attraction grow.
+_FEW, _FEWEST, _GROWTH = 3000, 100, 0.15
 _RADIUS_PER_ROOT_SAMPLE, _RADIUS_FOR_FEW = 10.0, 400.0
 _MOST_MEASURED = 20_000
 
-MOST_RELAXED = 10_000  # In a larger map, single points are not seen.
+MOST_RELAXED = 2_000  # In a larger map, single points are hardly seen.
 _RELAXATION, _RELAXED_NEIGHBORS = 0.5, 7
+
+
+def final_attraction(n_points: int) -> float:
+    """The last phase's attraction."""
+    return FINAL_ATTRACTION * _smallness(n_points)
 
 
 def dilation(points: Array, typical_edge: float) -> float:
@@ -25,7 +32,7 @@ def dilation(points: Array, typical_edge: float) -> float:
     n_dimensions, n_points = points.shape
     # A neighbourhood's size by the map, and by the graph. They differ where the map is too flat.
     reach = _reach(points.T, _NEIGHBORS) if n_dimensions <= 3 else typical_edge
-    wanted = NEIGHBORHOOD * (_FEW / np.clip(n_points, _FEWEST, _FEW)) ** _GROWTH
+    wanted = NEIGHBORHOOD * _smallness(n_points)
     shrinkage = min(np.sqrt(reach * typical_edge) / wanted, reach / _LEAST_REACH)
     radius = np.sqrt((points**2).sum(axis=0).mean())
     # Any wider, and collapsed clusters would end up as dots.
@@ -49,6 +56,10 @@ def relaxed(points: Array, root_affinities: csr_matrix) -> Array:
     # A point with no such sample beside it stays.
     steps = ((weights @ points.T).T - totals * points) / (totals + 1e-6)
     return (points + _RELAXATION * steps).astype(np.float32)
+
+
+def _smallness(n_points: int) -> float:
+    return float(_FEW / np.clip(n_points, _FEWEST, _FEW)) ** _GROWTH
 
 
 def _reach(rows: Array, k: int) -> float:

@@ -14,9 +14,9 @@ from ..threads import blocks
 from .exact import Task, axes
 
 ZERO, ONE = np.float32(0), np.float32(1)
-OPENING = np.float32(0.45)  # A node is one source if its diagonal over its distance is below this.
+OPENING = np.float32(0.65)  # A node is one source if its diagonal over its distance is below this.
 _LEAF_SIZE = 12
-_GROUP_SIZE = 96
+_GROUP_SIZE = 64
 _START, _STOP, _SKIP = range(3)
 
 

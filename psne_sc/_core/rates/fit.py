@@ -5,7 +5,6 @@ Loadings and factors are regressed in turn, each allowing for the other's uncert
 """
 
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -17,8 +16,12 @@ from .model import RateModel, fisher_weights
 from .rank import starting_factors
 from .regression import BLOCK, LARGEST_LOG_MEAN, Design, solve_block
 
-ROUNDS = 6
-_PROJECTION_STEPS = (6, 9, 12, 18, 27)
+# A small matrix is noisier and gains more from further rounds, which cost it little.
+_FEWEST_ROUNDS, _MOST_ROUNDS, _ENTRIES_IN_ALL_ROUNDS = 3, 12, 30_000_000
+_PRIOR_STEPS = 5
+# The loadings' prior allows any factor this much information. Left to itself, it would prune weak
+# factors that are real.
+_LEAST_PRIOR_INFORMATION = 3.0
 # A factor that holds no signal is kept at this share of the noise in one that does. Were it to
 # vanish, a plain population would be drawn as a string.
 LEAST_INFORMATION = 0.5
@@ -27,11 +30,12 @@ _MOST_OVERDISPERSION = 5.0
 # A sample this many times deeper than usual would bend the model to itself, and one as much
 # shallower would only take up room. A population of deep samples is usual, however outnumbered.
 WILD, _POPULATION = 30, 50
-# The fit takes a tenth of the samples, within these bounds, which set its time and memory.
+# The fit takes a twentieth of the samples, or more if they hold few counts, within bounds that set
+# its time and memory.
+_COUNTS_WANTED = 500_000
 _FEWEST_FITTED, _MOST_FITTED, _MOST_FITTED_ENTRIES = 5_000, 30_000, 100_000_000
 _FIRST_PRECISION = 20.0  # Of the loadings' prior: a factor starts out moving a log rate by 0.2.
 _BASELINE_PRECISION = np.float32(0.01)  # All but flat.
-_AT_REST = 0.03  # A projection has converged if more steps move it by less than this share.
 
 
 def fit_model(
@@ -39,9 +43,9 @@ def fit_model(
 ) -> RateModel:
     """Fit the model on a random sample that grows with the data, up to a limit."""
     usable = _telling_samples(samples)
-    n_fitted = min(
-        max(len(usable) // 10, _FEWEST_FITTED), _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes)
-    )
+    for_counts = int(_COUNTS_WANTED / (scale * samples.totals[usable].mean()))
+    wanted = max(len(usable) // 20, for_counts, _FEWEST_FITTED)
+    n_fitted = min(wanted, _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes))
     rows = sample_rows(usable, n_fitted, np.random.default_rng([options.random_state, 0]))
     task = partial(_fit, genes, samples.sizes[rows], scale, options)
     return samples.source.only(genes).apply(task, rows, workers)
@@ -70,13 +74,16 @@ def _fit(
 ) -> RateModel:
     typical_size = float(np.median(sizes))
     fit = _Alternation(counts * np.float32(scale), sizes / typical_size, options, workers)
-    for round_ in range(ROUNDS):
+    affordable = _ENTRIES_IN_ALL_ROUNDS // (len(sizes) * len(genes))
+    n_rounds = min(max(affordable, _FEWEST_ROUNDS), _MOST_ROUNDS)
+    for round_ in range(n_rounds):
         n_steps = 3 if round_ == 0 else 2
         fit.regress_loadings(n_steps)
+        fit.estimate_priors()
         fit.regress_factors(n_steps)
         fit.estimate_overdispersion()
         fit.standardise()
-        workers.progress("fitting rates", round_ + 1, ROUNDS)
+        workers.progress("fitting rates", round_ + 1, n_rounds)
     design = fit.factor_design()
     return RateModel(
         genes,
@@ -87,7 +94,7 @@ def _fit(
         fit.overdispersion,
         typical_size,
         scale,
-        _steps_needed(fit.counts, fit.log_sizes, design, np.sqrt(fit.information())),
+        float(np.quantile(sizes, 0.1)) / typical_size,
     )
 
 
@@ -123,9 +130,19 @@ class _Alternation:
         solved, variances = _solve(self.by_gene, offsets, start, design, n_steps, self.workers)
         self.loadings, self.baseline = solved[:, :-1].copy(), solved[:, -1]
         self.loading_variances = variances[:, :-1]
-        # MacKay's estimate of each factor's prior from the loadings.
-        determined = (1 - self.loading_variances * self.precision).sum(axis=0)
-        self.precision = np.clip(determined / ((self.loadings**2).sum(axis=0) + 1e-12), 0.1, 1e4)
+
+    def estimate_priors(self) -> None:
+        """MacKay's estimate of each factor's prior, with the likelihood taken as Gaussian."""
+        told = np.maximum(1 / self.loading_variances - self.precision, 0)
+        pull = self.loadings / self.loading_variances
+        weight = float(fisher_weights(self.mean_rates, self.overdispersion).sum())
+        most = max(weight / _LEAST_PRIOR_INFORMATION, 0.1)
+        for _ in range(_PRIOR_STEPS):
+            determined = (told * self.loading_variances).sum(axis=0)
+            squares = (self.loadings**2).sum(axis=0) + 1e-12
+            self.precision = np.clip(determined / squares, 0.1, most)
+            self.loading_variances = 1 / (told + self.precision)
+            self.loadings = pull * self.loading_variances
 
     def regress_factors(self, n_steps: int) -> None:
         self.factors, self.factor_variances = _solve(
@@ -162,34 +179,16 @@ class _Alternation:
         )
 
 
-def _steps_needed(counts: csr_matrix, log_sizes: Array, design: Design, scales: Array) -> int:
-    """How many steps bring nine in ten samples to rest. Deep counts need more than shallow ones."""
-    rows = evenly_spaced(len(log_sizes), BLOCK)
-    counts, log_sizes = counts[rows], log_sizes[rows]
-    start = np.zeros((len(log_sizes), len(scales)), np.float32)
-    tries = (
-        (
-            n_steps,
-            scales
-            * solve_block(counts, slice(0, len(start)), log_sizes, start, design, n_steps)[0],
-        )
-        for n_steps in _PROJECTION_STEPS
-    )
-    for (n_steps, fewer), (_, more) in pairwise(tries):
-        moved, size = (np.linalg.norm(values, axis=1) for values in (more - fewer, more))
-        if np.quantile(moved, 0.9) <= _AT_REST * np.median(size):
-            return n_steps
-    return _PROJECTION_STEPS[-1]
-
-
 def _solve(
     counts: csr_matrix, offsets: Array, start: Array, design: Design, n_steps: int, workers: Workers
 ) -> tuple[Array, Array]:
+    rows = np.arange(len(start))
     parts = workers.over_blocks(
-        lambda rows: solve_block(counts, rows, offsets, start, design, n_steps), len(start), BLOCK
+        lambda some: solve_block(counts, rows[some], offsets, start, design, n_steps),
+        len(rows),
+        BLOCK,
     )
-    coefficients, variances = zip(*parts, strict=True)
-    return np.concatenate(coefficients), np.concatenate(variances)
+    return np.vstack([p.coefficients for p in parts]), np.vstack([p.variances for p in parts])
 
 
 def _standard_axes(

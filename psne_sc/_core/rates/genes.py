@@ -10,11 +10,16 @@ from .survey import Survey
 # taking off none would rank genes by abundance.
 NOISE_DISCOUNT = 0.75
 
+# Where the usual number of genes leaves a sample with few counts, more are taken, as long as there
+# are more with enough counts to estimate their loadings.
+USUAL_GENES, MOST_GENES = 2000, 8000
+_ENOUGH_PER_SAMPLE, _ENOUGH_PER_GENE, _SAMPLES_FITTED = 250, 15, 5000
 
-def select_genes(survey: Survey, sizes: Array, n_top_genes: int) -> Array:
+
+def select_genes(survey: Survey, sizes: Array, n_top_genes: int | None) -> Array:
     """Return the ascending columns of the top genes. A gene with no counts is never one."""
     expressed = np.flatnonzero(survey.gene_totals > 0)
-    if len(expressed) <= n_top_genes:
+    if len(expressed) <= (n_top_genes or USUAL_GENES):
         return expressed
     totals = survey.gene_totals[expressed]
     rates = totals / sizes.sum()
@@ -22,7 +27,19 @@ def select_genes(survey: Survey, sizes: Array, n_top_genes: int) -> Array:
     score = deviance - NOISE_DISCOUNT * expected_deviance(rates, sizes)
     # Rounded, so that the order in which chunks were summed cannot break a tie.
     ranking = np.argsort(-score.astype(np.float32), kind="stable")
-    return expressed[np.sort(ranking[:n_top_genes])]
+    return expressed[np.sort(ranking[: n_top_genes or _genes_needed(totals[ranking], survey)])]
+
+
+def _genes_needed(ranked_totals: Array, survey: Survey) -> int:
+    totals = survey.totals[survey.totals > 0] * survey.count_scale
+    shares = ranked_totals / ranked_totals.sum()
+    # The depth of the sample that a typical count is in, which empty droplets hardly change.
+    depth = np.quantile(totals, 0.25, weights=totals, method="inverted_cdf")
+    wanted = np.searchsorted(depth * shares.cumsum(), _ENOUGH_PER_SAMPLE) + 1
+    in_the_fit = totals.sum() * min(_SAMPLES_FITTED / len(totals), 1) * shares
+    return int(
+        np.clip(min(wanted, np.sum(in_the_fit >= _ENOUGH_PER_GENE)), USUAL_GENES, MOST_GENES)
+    )
 
 
 def expected_deviance(rates: Array, sizes: Array) -> Array:

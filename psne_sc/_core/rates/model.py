@@ -13,6 +13,10 @@ from ..arrays import Array, CountSource, with_ones
 from ..threads import Workers, blocks
 from .regression import BLOCK, Design, solve_block
 
+# A sample takes these runs of steps until it is at rest: its last step gained less than this in
+# log likelihood for each factor, which leaves it within a fifth of its posterior deviation.
+_RUNS, _AT_REST = (3, 3, 6, 15), 0.06
+
 
 @dataclass(frozen=True)
 class RateModel:
@@ -26,7 +30,7 @@ class RateModel:
     overdispersion: float
     typical_size: float
     count_scale: float
-    projection_steps: int
+    shallow_size: float  # A tenth of the samples are smaller, relative to the typical size.
 
     @property
     def information(self) -> Array:
@@ -61,25 +65,27 @@ def project(
         precision = np.append(precision, np.float32(1 / size_variance))
     design = Design(values, variances, model.baseline[seen], precision, model.overdispersion)
     relative_sizes = np.clip(sizes / model.typical_size, 1e-9, 1e15).astype(np.float32)
-    task = partial(_project_chunk, design, model.count_scale, model.projection_steps)
+    task = partial(_project_chunk, design, model.count_scale, model.information)
     parts = counts.only(columns[seen]).map(
-        task, np.log(relative_sizes), workers=workers, stage="projecting"
+        task, relative_sizes, workers=workers, stage="projecting"
     )
-    factors = np.concatenate(parts)[:, : model.loadings.shape[1]]
-    # The prior pulls shallow samples further in than deep ones, which would draw depth as rings.
-    # This gives every depth the spread of the typical one.
-    information = model.information
-    return factors * np.sqrt((information + 1 / relative_sizes[:, None]) / (information + 1))
+    return np.concatenate(parts)
 
 
 def _project_chunk(
-    design: Design, scale: float, n_steps: int, counts: csr_matrix, log_sizes: Array
+    design: Design, scale: float, information: Array, counts: csr_matrix, sizes: Array
 ) -> Array:
     counts.data *= scale  # The chunk is our own copy.
-    start = np.zeros((len(log_sizes), design.values.shape[1]), np.float32)
-    return np.concatenate(
-        [
-            solve_block(counts, rows, log_sizes, start, design, n_steps)[0]
-            for rows in blocks(len(log_sizes), BLOCK)
-        ]
-    )
+    factors = np.zeros((len(sizes), design.values.shape[1]), np.float32)
+    log_sizes, moving = np.log(sizes), np.arange(len(sizes))
+    for n_steps in _RUNS:
+        gains = np.zeros(len(sizes))
+        for some in blocks(len(moving), BLOCK):
+            rows = moving[some]
+            solution = solve_block(counts, rows, log_sizes, factors, design, n_steps)
+            factors[rows], gains[rows] = solution.coefficients, solution.gains
+        moving = np.flatnonzero(gains > _AT_REST * len(information))
+    # The prior pulls shallow samples further in than deep ones, which would draw depth as rings.
+    # This gives every depth the spread of the typical one.
+    spreads = np.sqrt((information + 1 / sizes[:, None]) / (information + 1))
+    return factors[:, : len(information)] * spreads

@@ -11,6 +11,8 @@ from ..threads import Workers
 
 MOST_FACTORS = 50
 _SPARE_FACTORS = 4
+_POWER_STEPS = 4
+_PANEL, _LEAST_NOISE = 5, 0.75  # A panel has so many samples for each gene.
 _BLOCK = 256
 
 
@@ -28,11 +30,24 @@ def starting_factors(
         counts, sizes, mean_rates, n_factors or MOST_FACTORS, rng, workers
     )
     if n_factors is None:
-        # Whitened noise has no singular value above this edge (Marchenko and Pastur).
-        n_clear = int((values > np.sqrt(n_samples) + np.sqrt(n_genes)).sum())
+        n_clear = _count_clear(values, n_samples, n_genes)
         # Spare factors catch weak signals. The fit shrinks those that hold none.
         n_factors = min(min(n_clear, options.most_clear_factors) + _SPARE_FACTORS, MOST_FACTORS)
     return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
+
+
+def _count_clear(values: Array, n_samples: int, n_genes: int) -> int:
+    """How many singular values are above the edge at which noise ends (Marchenko and Pastur).
+
+    Signal was whitened along with the noise. In a small panel it is much of the variance, so the
+    noise is taken to be what the larger values leave.
+    """
+    squares, before = values.astype(float) ** 2, np.arange(len(values))
+    left = n_samples * n_genes - (squares.cumsum() - squares)
+    noise = left / ((n_samples - before) * (n_genes - before))
+    noise = np.maximum(noise, _LEAST_NOISE if n_samples >= _PANEL * n_genes else 1)
+    is_clear = squares > noise * (np.sqrt(n_samples) + np.sqrt(n_genes)) ** 2
+    return int(np.argmin(np.append(is_clear, False)))
 
 
 def residual_directions(
@@ -65,7 +80,7 @@ def leading_directions(
 ) -> tuple[Array, Array]:
     """Return a matrix's leading left singular vectors and values, by subspace iteration."""
     basis = start
-    for _ in range(4):
+    for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(transposed_times(times(basis)))[0]
     vectors, values, _ = np.linalg.svd(times(basis), full_matrices=False)
     return vectors, values

@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array, with_ones
 from ..compiled import kernel
 
-BLOCK = 128
+BLOCK = 64
 LARGEST_LOG_MEAN = np.float32(40)
 _STEPS_PER_CURVATURE = 3
 _ONE = np.float32(1)
@@ -36,24 +36,40 @@ class Design:
 
     @cached_property
     def second_moments(self) -> Array:
-        return np.hstack([self.values**2, self.variances])
+        """The squares, and the variances as one column, of which each coefficient has a share."""
+        return np.column_stack([self.values**2, self.variances.sum(axis=1)])
+
+    @cached_property
+    def variance_shares(self) -> Array:
+        return self.variances.sum(axis=0) / (self.variances.sum() + np.float32(1e-30))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A row for each regression."""
+
+    coefficients: Array
+    variances: Array
+    gains: Array  # In log likelihood, by the last step.
 
 
 def solve_block(
-    counts: csr_matrix, rows: slice, row_offsets: Array, start: Array, design: Design, n_steps: int
-) -> tuple[Array, Array]:
-    """Improve the coefficients of at most `BLOCK` rows; return them and their variances.
+    counts: csr_matrix, rows: Array, row_offsets: Array, start: Array, design: Design, n_steps: int
+) -> Solution:
+    """Improve the coefficients of at most `BLOCK` rows.
 
     Takes preconditioned conjugate-gradient steps, each row by itself.
     """
     # Always a full block: BLAS rounds a row differently in a product of another shape.
-    n_rows, width = rows.stop - rows.start, start.shape[1]
+    n_rows, width = len(rows), start.shape[1]
     observed = np.zeros((BLOCK, counts.shape[1]), np.float32)
-    _make_dense(counts.indptr[rows.start : rows.stop + 1], counts.indices, counts.data, observed)
+    _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
     padded = np.zeros((BLOCK, width + 2), np.float32)
     padded[:n_rows] = np.column_stack([with_ones(start[rows]), row_offsets[rows]])
-    log_means = np.minimum(padded @ design.with_offsets.T, LARGEST_LOG_MEAN)
-    coefficients = padded[:, :width].copy()
+    log_means = padded @ design.with_offsets.T
+    if not log_means.max() < LARGEST_LOG_MEAN:
+        np.minimum(log_means, LARGEST_LOG_MEAN, out=log_means)
+    coefficients, gains = padded[:, :width].copy(), np.zeros(BLOCK, np.float32)
     residuals, weights, change = (np.empty_like(observed) for _ in range(3))
     direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
     last_slope = np.full(BLOCK, np.inf, np.float32)
@@ -64,23 +80,23 @@ def solve_block(
         _residuals_and_weights(observed, overdispersion, residuals, weights)
         if step % _STEPS_PER_CURVATURE == 0:
             moments = weights @ design.second_moments
-            ridge = design.prior_precision + moments[:, width:]
+            ridge = design.prior_precision + moments[:, width:] * design.variance_shares
             variances = 1 / (moments[:, :width] + ridge)
         gradient = residuals @ design.values - ridge * coefficients
         _turn(gradient, variances, last_gradient, last_slope, direction)
         np.matmul(direction, design.values.T, out=change)
         _advance(
             gradient, direction, ridge, change, residuals, weights, overdispersion,
-            coefficients, log_means,
+            coefficients, log_means, gains,
         )  # fmt: skip
         last_gradient = gradient
-    return coefficients[:n_rows], variances[:n_rows]
+    return Solution(coefficients[:n_rows], variances[:n_rows], gains[:n_rows])
 
 
 @kernel
-def _make_dense(indptr: Array, indices: Array, data: Array, dense: Array) -> None:
-    for row in range(len(indptr) - 1):
-        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+def _make_dense(rows: Array, indptr: Array, indices: Array, data: Array, dense: Array) -> None:
+    for row in range(len(rows)):
+        for entry in range(np.uint64(indptr[rows[row]]), np.uint64(indptr[rows[row] + 1])):
             dense[row, np.uint32(indices[entry])] = data[entry]
 
 
@@ -125,6 +141,7 @@ def _advance(
     overdispersion: float,
     coefficients: Array,
     log_means: Array,
+    gains: Array,
 ) -> None:
     """Take a Newton step along each row's direction, shortened where exp would overshoot."""
     for row in range(len(gradient)):
@@ -146,6 +163,7 @@ def _advance(
         length *= np.log1p(reach) / reach
         if not abs(length) < np.inf:
             continue
+        gains[row] = length * slope / 2
         for k in range(gradient.shape[1]):
             coefficients[row, k] += length * direction[row, k]
         for column in range(change.shape[1]):

@@ -20,9 +20,14 @@ _MOST_PAIRS = 4_000_000
 _HELD_OUT = 1.25
 _WIDTHS = 2 ** np.arange(-0.5, 7, 0.25)  # In spacings.
 MOST_IN_CHOSEN_WINDOW = 500
+_WORTH = 0.36  # Over time, a window is as deep as this share of its samples together.
 _MARGIN = 4.0  # Beyond the edge of chance, in deviations.
 # The likelihood is flat near its peak, and of widths that predict alike the widest is least noisy.
-_AS_GOOD = 0.97
+# This share of its gain may be lost in time. In space, where a window fills far faster, less.
+_LOSS = 0.064
+_QUIET_COUNTS = 100  # Over time, a window that holds so many has no noise left to pay for that.
+_SHOWN_DIRECTIONS = 4  # A map shows little more than the few best predicted directions.
+_SAMPLES_PER_SCORE = 30  # With fewer, chance would predict much of the scores.
 # Over time, totals are signal if neighbours predict this share of their variance beyond Poisson's.
 _PREDICTED_TOTALS = 1 / 3
 
@@ -96,7 +101,8 @@ def _choose(
 
     if width is None:
         pairs, is_signal = pairs_at(step * _WIDTHS)
-        widths = [_likeliest_width(scores(is_signal), pairs, workers), step * _WIDTHS[0]]
+        depth = counts.sum() / len(sizes)
+        widths = [_likeliest_width(scores(is_signal), depth, pairs, workers), step * _WIDTHS[0]]
     else:
         widths = [width]
     # A chosen width is judged as a given one is, so that passing it repeats the result.
@@ -117,20 +123,25 @@ def _white_scores(
     return (vectors - vectors.mean(axis=0))[:, :n_real] * np.float32(np.sqrt(len(sizes)))
 
 
-def _likeliest_width(scores: Array, pairs: "_Pairs", workers: Workers) -> float:
-    def gain(width: float) -> float:
-        """The held-out log likelihood of Gaussian scores, over that with no neighbours."""
-        return float(-np.log1p(-pairs.explained(scores, width)).sum() / 2)
-
-    gains = np.array(workers.run([partial(gain, w) for w in pairs.widths], "choosing a width"))
-    return float(pairs.widths[np.flatnonzero(gains >= _AS_GOOD * gains.max())[-1]])
+def _likeliest_width(scores: Array, depth: float, pairs: "_Pairs", workers: Workers) -> float:
+    scores = scores[:, : len(scores) // _SAMPLES_PER_SCORE + 1]
+    tasks = [partial(pairs.gain, scores, width) for width in pairs.widths]
+    gains = np.maximum(workers.run(tasks, "choosing a width"), 0)
+    enough = (1 - _LOSS / pairs.n_dimensions**2) * gains.max()
+    last = np.flatnonzero(gains >= enough)[-1]
+    around = [min(last + 1, len(gains) - 1), last]
+    width = np.interp(enough, gains[around], pairs.widths[around])
+    if pairs.n_dimensions == 1:
+        quiet = np.interp(_QUIET_COUNTS, depth * pairs.window_worths, pairs.widths)
+        width = min(width, max(quiet, pairs.widths[gains.argmax()]))
+    return float(f"{width:.3g}")
 
 
 def _are_predicted(totals: Array, pairs: "_Pairs", workers: Workers) -> bool:
     centred = (totals - totals.mean())[:, None]
-    share = np.max(workers.run([partial(pairs.explained, centred, w) for w in pairs.widths]))
+    gain = max(workers.run([partial(pairs.gain, centred, width) for width in pairs.widths]))
     beyond_poisson = totals.var() - totals.mean()
-    return bool(share * totals.var() > _PREDICTED_TOTALS * beyond_poisson)
+    return bool(-np.expm1(-2 * gain) * totals.var() > _PREDICTED_TOTALS * beyond_poisson)
 
 
 class _Pairs:
@@ -142,8 +153,9 @@ class _Pairs:
         points = places.in_units(1, 2 * REACH * widths[-1])
         tree, rows = KDTree(points), np.arange(len(points))
         held = window_sizes(tree, widths)
-        fits = held <= max(min(MOST_IN_CHOSEN_WINDOW, len(points) / 3), held[0])
-        self.widths = widths[fits]
+        fits = held <= max(min(MOST_IN_CHOSEN_WINDOW, len(points) / 5), held[0])
+        self.widths, self.n_dimensions = widths[fits], places.coordinates.shape[1]
+        self.window_worths = _WORTH * held[fits]
         self._tested = sample_rows(rows, int(_MOST_PAIRS / held[fits][-1]) + 1, rng)
         pairs = KDTree(points[self._tested]).sparse_distance_matrix(
             tree, REACH * self.widths[-1], output_type="ndarray"
@@ -157,16 +169,22 @@ class _Pairs:
         weights = falloff(pairs["v"] / width).astype(np.float32)
         return coo_matrix((weights, (pairs["i"], pairs["j"])), self._shape)
 
-    def explained(self, values: Array, width: float) -> Array:
-        """The share of each centred column's variance that the neighbours' mean predicts."""
+    def gain(self, values: Array, width: float) -> float:
+        """The held-out log likelihood that the neighbours' mean gains for centred Gaussian values.
+
+        It is per sample, from the canonical correlations, less what chance would give them.
+        """
         weights = self._weights(width).tocsr()
         sums = weights @ np.ones(len(values), np.float32)
         # A sample with hardly any neighbours is predicted to be average.
         predicted = (weights @ values) / (sums + 0.1 * sums.mean() + 1e-30)[:, None]
-        own = values[self._tested]
-        shared = np.maximum((own * predicted).sum(axis=0), 0).astype(float)
-        scale = (own**2).sum(axis=0).astype(float) * (predicted**2).sum(axis=0)
-        return np.minimum(shared**2 / (scale + 1e-30), 1 - 1e-6)
+        both, n = np.hstack([values[self._tested], predicted]).astype(float), values.shape[1]
+        moments = both.T @ both
+        moments += np.diag(1e-6 * moments.diagonal() + 1e-30)
+        own, near = np.linalg.cholesky(moments[:n, :n]), np.linalg.cholesky(moments[n:, n:])
+        cross = np.linalg.solve(own, np.linalg.solve(near, moments[n:, :n]).T)
+        shares = np.linalg.svd(cross, compute_uv=False)[:_SHOWN_DIRECTIONS] ** 2
+        return float(-np.log1p(-np.clip(shares - 4 * n / len(both), 0, 1 - 1e-6)).sum() / 2)
 
     def count_shared_directions(self, scores: Array, width: float) -> int:
         """In how many directions neighbours' white scores covary more than by chance."""

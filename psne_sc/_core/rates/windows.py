@@ -44,9 +44,9 @@ class Places:
 def falloff(distances: Array) -> Array:
     """A neighbour's weight, at a distance in widths.
 
-    It is exponential, the best filter for a rate that wanders at random, and ends at zero.
+    Its sharp peak follows fast changes, its long tail steadies slow ones, and it ends at zero.
     """
-    return np.maximum(np.exp(-np.sqrt(2) * distances) - np.exp(-np.sqrt(2) * REACH), 0)
+    return np.maximum(1 / (1 + 4 * distances**2) - 1 / (1 + 4 * REACH**2), 0)
 
 
 def window_sizes(points: KDTree, widths: Array) -> Array:
@@ -101,6 +101,9 @@ class PooledCounts:
         nearby = self.points.indices[np.isin(self.points.indices, rows)]
         parts = self._over_bands(nearby, csr_matrix, (), workers, "pooling counts")
         return function(vstack(parts, format="csr")[np.argsort(nearby)], workers)
+
+    def run(self, *arguments: Any, **options: Any) -> list[Any]:
+        return self.plain.run(*arguments, **options)
 
     def _over_bands(
         self,

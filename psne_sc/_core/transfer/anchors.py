@@ -6,6 +6,7 @@ Matching the batches' means alone would mistake a difference in their cell types
 import numpy as np
 
 from ..arrays import Array, sample_rows
+from ..graph.regions import squared_distances
 from ..threads import Workers
 
 # The samples that are matched, of all batches together and of each. They set the time.
@@ -16,14 +17,6 @@ _STEPS = 3  # Mutual neighbours lie on the facing sides, so one step falls short
 _CLEARLY_BETTER = 1.25
 # Where some types match after a far shorter shift, the means differ by the shares of the types.
 _MOST_LONGER = 2.0
-
-
-def squared_distances(points: Array, others: Array) -> Array:
-    """Return points x others."""
-    squares = points @ (-2 * others.T)
-    squares += np.einsum("ij,ij->i", points, points)[:, None]
-    squares += np.einsum("ij,ij->i", others, others)
-    return np.maximum(squares, 0, out=squares)
 
 
 def whole_shifts(

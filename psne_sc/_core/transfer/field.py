@@ -6,12 +6,12 @@ mean[batch, region] = centre[region] + shift[batch, region] + error
 import numpy as np
 
 from ..arrays import Array
+from ..graph.regions import squared_distances
 from ..threads import Workers
-from .anchors import squared_distances
 
 # Prior variances, in units of the variance within a region. An effect has a part that all regions
 # share, one that grows across the data, as a change of contrast does, and one for each lineage.
-SHARED, LINEAR, LOCAL = 3.0, 1.0, 0.15
+SHARED, LINEAR, LOCAL = 3.0, 1.0, 0.1
 # A batch's mean in a region is never known better than from this many samples, since batches
 # also differ in which states of the region they hold.
 MOST_EVIDENCE = 20.0

@@ -9,9 +9,6 @@ from ..threads import Workers
 # unlike the distance to each of them, it is small anywhere inside a loose type.
 N_NEIGHBORS = 20
 _MOST_CALIBRATING = 2048  # Shares then come in steps of 0.0005.
-# Misfit is excused in samples that are noisier than this share of the reference. Among the others
-# depth goes with type, and is left in.
-_USUAL_NOISE = 0.9
 NOVEL = 0.95  # A sample above this looks new, as one in twenty of the reference's own does.
 _MANY_NOVEL = 0.1  # Twice that is more than depth or a batch's remains explain.
 _BLOCK = 512
@@ -35,18 +32,15 @@ def misfits(points: Array, neighbors: Array, reference: Array, workers: Workers)
     return np.concatenate(workers.over_blocks(misfit, len(points), _BLOCK))
 
 
-def novelty(new_misfits: Array, new_noise: Array, own_misfits: Array, own_noise: Array) -> Array:
+def novelty(new_misfits: Array, shallowness: Array, own_misfits: Array) -> Array:
     """Rank new samples' misfits among the reference's own, from 0 to 1.
 
-    A sample's noise is the variance that its depth leaves in its point, in any unit.
+    Misfit is excused in a sample that is `shallowness` times shallower than the reference's
+    shallow ones. Among the others depth goes with type, and is left in.
     """
-    usual = np.quantile(own_noise, _USUAL_NOISE) + 1e-20
     # The root, since a part of any misfit is the type's own spread, which depth does not change.
-    new, own = (
-        values / np.sqrt(np.maximum(noise / usual, 1))
-        for values, noise in ((new_misfits, new_noise), (own_misfits, own_noise))
-    )
-    return (np.searchsorted(np.sort(own), new) / len(own)).astype(np.float32)
+    excused = new_misfits / np.sqrt(np.maximum(shallowness, 1))
+    return (np.searchsorted(np.sort(own_misfits), excused) / len(own_misfits)).astype(np.float32)
 
 
 def many_look_new(novelties: Array) -> bool:

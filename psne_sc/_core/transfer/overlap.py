@@ -3,13 +3,14 @@
 import numpy as np
 
 from ..arrays import Array, sample_rows
-from .anchors import squared_distances
+from ..graph.regions import squared_distances
 from .regions import Regions
 
 # Below this overlap, what set the batches apart was as likely their cell types as an effect.
 LEAST_OVERLAP = 0.65
 # Types that share nothing still touch at their edges. This share of the samples is more than that.
 _ENOUGH_MET = 0.4
+_FEWEST_JUDGED = 20  # Outside the largest batch. Fewer show nothing, and can do little harm.
 _MOST_BATCHES, _MOST_COMPARED = 100, 1000  # The largest batches, and the samples of each.
 
 
@@ -21,6 +22,8 @@ def overlap(
     Any two clouds can be laid on each other. But if they hold the same types, then many of their
     samples meet, and those vary along the same axes, and by more than lay between the batches.
     """
+    if len(before) - max(map(len, members)) < _FEWEST_JUDGED:
+        return 1.0
     have_met, met, weights = regions.have_met(), [], []
     for batch in np.argsort([-len(rows) for rows in members], kind="stable")[:_MOST_BATCHES]:
         rows = sample_rows(members[batch], _MOST_COMPARED, rng)

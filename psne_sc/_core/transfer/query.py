@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, sample_rows
+from ..arrays import Array, combined_codes, sample_rows
 from ..threads import Workers
 from .overlap import Spread
 from .regions import batch_members, fit_regions
@@ -33,7 +33,8 @@ def align_query(
 ) -> Alignment:
     """Align each batch by itself. With several columns of codes, a batch is a combination."""
     anchors = reference[sample_rows(np.arange(len(reference)), _MOST_ANCHORS, rng)]
-    own_members = batch_members(_combined(batches, len(points)))
+    codes = np.zeros(len(points), int) if batches is None else combined_codes(batches)
+    own_members = batch_members(codes)
     joined = np.vstack([anchors, points])
     members = [np.arange(len(anchors)), *(rows + len(anchors) for rows in own_members)]
     regions = fit_regions(joined, members, True, rng, workers)
@@ -52,11 +53,3 @@ def align_query(
 
     workers.over_blocks(temper, len(points), _BLOCK)
     return Alignment(aligned, trust)
-
-
-def _combined(batches: Array | None, n_samples: int) -> Array:
-    combined = np.zeros(n_samples, np.int64)
-    for codes in () if batches is None else batches.reshape(n_samples, -1).T:
-        codes = codes.astype(np.int64) - codes.min()
-        combined = np.unique(combined * (codes.max() + 1) + codes, return_inverse=True)[1]
-    return combined

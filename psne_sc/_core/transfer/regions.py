@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, sample_rows
+from ..graph.regions import squared_distances
 from ..threads import Workers, blocks
-from .anchors import squared_distances, whole_shifts
+from .anchors import whole_shifts
 from .field import centres_and_shifts, prior_covariance
 
 ROUNDS = 10

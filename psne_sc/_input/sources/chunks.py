@@ -23,38 +23,85 @@ def by_rows(matrix: Any) -> Any:
     return matrix.tocsr()
 
 
+def row_view(matrix: Any, rows: slice) -> Any:
+    """Return some rows, to be read only. Those of a CSR matrix are not copied, as scipy's are."""
+    if not sparse.issparse(matrix) or matrix.format != "csr":
+        return matrix[rows]
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    view = csr_matrix((len(starts) - 1, matrix.shape[1]))
+    entries = slice(starts[0], starts[-1])
+    view.indptr, view.indices = starts - starts[0], matrix.indices[entries]
+    view.data = matrix.data[entries]
+    return view
+
+
 def canonical(chunk: Any, columns: Array | None) -> csr_matrix:
-    """Return a copy as float32 CSR with sorted 32-bit indices, no repeats and no stored zeros."""
+    """Return a copy as float32 CSR with 32-bit indices, no repeats and no stored zeros.
+
+    The indices are sorted if `columns`, which must be distinct, are.
+    """
     with np.errstate(over="ignore"):  # What overflows is infinite, and the survey reports it.
         if sparse.issparse(chunk):
-            result = _from_sparse(by_rows(chunk))
-        else:
-            result = _from_dense(np.ascontiguousarray(chunk, np.float32))
-    return result if columns is None else result[:, columns]
+            return _from_sparse(by_rows(chunk), columns)
+        return _from_dense(
+            np.ascontiguousarray(chunk if columns is None else chunk[:, columns], np.float32)
+        )
 
 
-def _from_sparse(chunk: Any) -> csr_matrix:
-    def copied(dtype: type) -> csr_matrix:
-        structure = chunk.indices.astype(np.int32), chunk.indptr.astype(np.int32)
-        return csr_matrix((chunk.data.astype(dtype), *structure), shape=chunk.shape)
+def _from_sparse(chunk: Any, columns: Array | None) -> csr_matrix:
+    places = np.arange(chunk.shape[1], dtype=np.int32)
+    if columns is not None:
+        places[:] = -1
+        places[columns] = np.arange(len(columns))
+    size = int(chunk.indptr[-1])
+    data, indices = np.empty(size + 1, np.float32), np.empty(size + 1, np.int32)
+    indptr = np.zeros(chunk.shape[0] + 1, np.int32)
+    given = zip((chunk.indptr, chunk.indices, chunk.data), (np.int64, np.int32, "f4"), strict=True)
+    if not _select(*(_read_only(*part) for part in given), places, indptr, indices, data):
+        parts = chunk.data.astype(np.float64), chunk.indices.copy(), chunk.indptr.copy()
+        summed = csr_matrix(parts, shape=chunk.shape)
+        summed.sum_duplicates()
+        return _from_sparse(summed, columns)
+    shape = chunk.shape[0], chunk.shape[1] if columns is None else len(columns)
+    return csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=shape)
 
-    result = copied(np.float32)
-    if not result.has_canonical_format:
-        result = copied(np.float64)
-        result.sum_duplicates()
-        result = result.astype(np.float32)
-    if not result.data.all():
-        result.eliminate_zeros()
-    return result
+
+def _read_only(values: Array, dtype: Any) -> Array:
+    """One type for the kernels, whoever owns the memory."""
+    values = np.ascontiguousarray(values, dtype).view()
+    values.flags.writeable = False
+    return values
+
+
+@kernel
+def _select(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    places: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+) -> bool:
+    """Copy the nonzero entries that have a place. Return whether each row's columns ascend."""
+    size, n_disordered = np.uint64(0), 0
+    for row in range(len(starts) - 1):
+        first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        for entry in range(first + np.uint64(1), last):
+            n_disordered += columns[entry] <= columns[entry - np.uint64(1)]
+        for entry in range(first, last):
+            place, value = places[np.uint32(columns[entry])], values[entry]
+            indices[size], data[size] = place, value
+            size += np.uint64((place >= 0) & (value != 0))
+        indptr[row + 1] = size
+    return n_disordered == 0
 
 
 def _from_dense(chunk: Array) -> csr_matrix:
     size = np.count_nonzero(chunk != 0)
     data, indices = np.empty(size + 1, np.float32), np.empty(size + 1, np.int32)
     indptr = np.zeros(len(chunk) + 1, np.int32)
-    chunk = chunk.view()
-    chunk.flags.writeable = False  # One type for the kernel, whoever owns the memory.
-    _compress(chunk, data, indices, indptr)
+    _compress(_read_only(chunk, np.float32), data, indices, indptr)
     return csr_matrix((data[:size], indices[:size], indptr), shape=chunk.shape)
 
 

@@ -1,6 +1,6 @@
 """Counts in a Dask array. Work goes to the chunks, wherever Dask is set to run."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..._core.arrays import Array, Result
 from ..._core.threads import Workers, blocks
 from .chunks import by_rows, canonical
 from .local import LocalCounts, SomeColumns, rows_within
-from .scheduling import active_client, compute
+from .scheduling import active_client, compute, run_pieces
 
 BAND_ROWS = 30_000
 
@@ -49,6 +49,18 @@ class DaskCounts(SomeColumns):
             return compute([task], workers, "fitting rates")[0]
         parts = [part for batch in batches for part in compute(batch, workers, "reading counts")]
         return function(sparse.vstack(parts, format="csr"), workers)
+
+    def run(
+        self,
+        function: Callable[[Any, Any, Workers], Result],
+        shared: Any,
+        pieces: Sequence[Callable[[], Any]],
+        workers: Workers,
+        stage: str,
+    ) -> list[Result]:
+        if active_client() is None:
+            return super().run(function, shared, pieces, workers, stage)
+        return run_pieces(function, shared, pieces, workers, stage)
 
     def _batches(self) -> Iterator[list[tuple[slice, list[Any]]]]:
         """Yield what may be computed together: bands of rows, each as its pieces side by side."""

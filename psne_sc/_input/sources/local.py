@@ -1,6 +1,6 @@
 """Counts in memory or in a backed file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from scipy.sparse import csr_matrix
 from ..._core.arrays import Array, Result
 from ..._core.rates.regression import BLOCK
 from ..._core.threads import Workers, blocks
-from .chunks import canonical
+from .chunks import canonical, row_view
 
 _CHUNK_ENTRIES = 2_000_000
 _MOST_CHUNK_ROWS = 1024
@@ -33,6 +33,22 @@ class SomeColumns:
 
     def only(self, genes: Array) -> Self:
         return replace(self, columns=genes if self.columns is None else self.columns[genes])
+
+    def run(
+        self,
+        function: Callable[[Any, Any, Workers], Result],
+        shared: Any,
+        pieces: Sequence[Callable[[], Any]],
+        workers: Workers,
+        stage: str,
+    ) -> list[Result]:
+        if len(pieces) == 1:
+            return [function(shared, pieces[0](), workers)]
+        results = []
+        for done, piece in enumerate(pieces):
+            workers.progress(stage, done, len(pieces))
+            results.append(function(shared, piece(), workers.quiet()))
+        return results
 
 
 class LocalCounts(SomeColumns):
@@ -71,7 +87,9 @@ class LocalCounts(SomeColumns):
     ) -> list[Result]:
         def over_band(band: Any, first: int) -> list[Result]:
             return workers.over_blocks(
-                lambda rows: function(band[rows], slice(first + rows.start, first + rows.stop)),
+                lambda rows: function(
+                    row_view(band, rows), slice(first + rows.start, first + rows.stop)
+                ),
                 band.shape[0],
                 chunk_rows(band),
                 stage,

@@ -1,14 +1,19 @@
 """Run Dask tasks where `dask.compute` would run them, and report their progress."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import dask
 from dask.base import get_scheduler, named_schedulers
 
 from ..._core.threads import Workers
+
+# Factors are sent inside tasks. Scattered data would be lost with a worker, and tasks are not.
+_LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
 
 
 def active_client() -> Any:
@@ -24,7 +29,8 @@ def compute(tasks: list[Any], workers: Workers, stage: str) -> list[Any]:
     client = active_client()
     if client is None:
         return _compute_locally(tasks, workers, stage)
-    futures = client.compute(tasks)
+    with dask.config.set(_LARGE_TASKS):
+        futures = client.compute(tasks)
     try:
         with _worker_thread_freed():
             finished = sys.modules["distributed"].as_completed(futures, loop=client.loop)
@@ -33,6 +39,64 @@ def compute(tasks: list[Any], workers: Workers, stage: str) -> list[Any]:
             return client.gather(futures)
     finally:
         client.cancel(futures)
+
+
+def run_pieces(
+    function: Callable[[Any, Any, Workers], Any],
+    shared: Any,
+    pieces: Sequence[Callable[[], Any]],
+    workers: Workers,
+    stage: str,
+) -> list[Any]:
+    """As `CountSource.run`, on the client's workers. Only a few pieces are under way at a time."""
+    client, waiting = active_client(), enumerate(pieces)
+    finished = sys.modules["distributed"].as_completed(loop=client.loop)
+    running: dict[Any, int] = {}
+    results: dict[int, Any] = {}
+
+    def submit(task: Callable[..., Any], *arguments: Any) -> Any:
+        with dask.config.set(_LARGE_TASKS):
+            return client.submit(task, *arguments, pure=False)
+
+    def start(n_pieces: int) -> None:
+        for number, piece in islice(waiting, n_pieces):
+            future = submit(_Held(partial(_run_piece, function, piece(), threads)), held)
+            running[future] = number
+            finished.add(future)
+
+    threads = workers.n_jobs if len(pieces) == 1 else 1
+    held = submit(_Held(partial(_unchanged, shared)))
+    try:
+        with _worker_thread_freed():
+            start(2 * max(sum(client.nthreads().values()), 1))
+            for future in finished:
+                results[running[future]] = future.result()
+                del running[future]
+                workers.progress(stage, len(results), len(pieces))
+                start(1)
+        return [results[number] for number in range(len(pieces))]
+    finally:
+        client.cancel([held, *running])
+
+
+class _Held:
+    """A task whose arguments Dask neither searches nor prints."""
+
+    def __init__(self, task: Callable[..., Any]) -> None:
+        self._task, self.__name__ = task, "psne"
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._task(*arguments)
+
+
+def _unchanged(value: Any) -> Any:
+    return value
+
+
+def _run_piece(function: Callable[..., Any], piece: Any, most_threads: int, shared: Any) -> Any:
+    threads = min(most_threads, sys.modules["distributed"].get_worker().state.nthreads)
+    with Workers(threads) as workers:
+        return function(shared, piece, workers)
 
 
 def _compute_locally(tasks: list[Any], workers: Workers, stage: str) -> list[Any]:

@@ -60,7 +60,7 @@ def test_approximate_search_finds_the_affinity_mass(kind, workers):
     divergence = fitted_rates(counts).divergence(workers)
     everyone = np.arange(5000)
     partition = Partition(divergence, 60, np.random.default_rng(0), workers)
-    found = partition.search(divergence.queries, everyone)
+    found = partition.search(divergence.queries, workers, everyone)
     truth = exact_neighbors(divergence, 60, workers, everyone).divergences
     mass = affinities.conditional_affinities(truth, 30, workers)
     is_found = np.abs(truth[:, :, None] - found.divergences[:, None]).min(axis=2) < 1e-6
@@ -83,7 +83,8 @@ def test_sparse_affinities_are_a_symmetric_distribution(workers):
     divergence = fitted_rates(clustered().X).divergence(workers)
     neighbors = exact_neighbors(divergence, 40, workers, np.arange(240))
     joint = affinities.sparse_affinities(neighbors, 20, workers).toarray()
-    np.testing.assert_array_equal(joint, joint.T)
+    np.testing.assert_allclose(joint, joint.T, rtol=1e-6)
+    assert joint.sum(axis=1).std() < 0.1 / 240  # No sample is a hub.
     assert joint.sum() == pytest.approx(1)
     assert not joint.diagonal().any()
 

@@ -1,11 +1,18 @@
 """The searches' corners, and the savings that make the approximate one worth having."""
 
 import numpy as np
+import pytest
 
 from psne_sc._core.graph import partition
 from psne_sc._core.graph.affinities import conditional_affinities
 from psne_sc._core.graph.divergence import RateDivergence
-from psne_sc._core.graph.neighbors import RunningNearest, exact_neighbors
+from psne_sc._core.graph.neighbors import (
+    NO_OVERLAPS,
+    Overlaps,
+    RunningNearest,
+    empty_neighbors,
+    exact_neighbors,
+)
 
 
 def squared_distance(points):
@@ -20,7 +27,7 @@ def cloud(n, n_dimensions):
 
 def search(divergence, k, workers):
     groups = partition.Partition(divergence, k, np.random.default_rng(0), workers)
-    found = groups.search(divergence.queries, np.arange(divergence.shape[0]))
+    found = groups.search(divergence.queries, workers, np.arange(divergence.shape[0]))
     return found.renumbered(groups.order), groups.order
 
 
@@ -54,3 +61,40 @@ def test_too_few_candidates_widen_the_search(workers, monkeypatch):
     monkeypatch.setattr(partition.Partition, "_probes_needed", lambda *_: 1)
     found, _ = search(cloud(400, 3), 40, workers)
     assert np.isfinite(found.divergences).all()
+
+
+@pytest.mark.parametrize("k", [1, 7, 60])
+@pytest.mark.parametrize("kind", ["ties", "mostly zeros", "falling", "wide"])
+def test_the_running_nearest_match_a_sort(kind, k):
+    rng = np.random.default_rng(0)
+    values = {
+        "ties": rng.integers(3, size=(20, 900)),
+        "mostly zeros": rng.random((20, 900)) < 0.05,
+        "falling": -np.sort(rng.random((20, 900))),
+        "wide": np.exp(20 * rng.normal(size=(20, 900)).clip(-4, 4)),
+    }[kind].astype(np.float32)
+    nearest, found = RunningNearest(np.full(20, -1), k, NO_OVERLAPS), empty_neighbors(20, k)
+    for keys in np.array_split(np.arange(900, dtype=np.int32), 7):
+        nearest.offer(np.arange(20), keys, np.ascontiguousarray(values[:, keys]))
+    nearest.write_to(found, slice(None))
+    np.testing.assert_array_equal(found.divergences, np.sort(values)[:, :k])
+    np.testing.assert_array_equal(np.take_along_axis(values, found.indices, 1), found.divergences)
+    assert all(len(set(row)) == k for row in found.indices)
+
+
+def test_samples_that_overlap_are_no_neighbours(workers):
+    places = np.arange(300.0)[:, None] / 5
+    divergence, overlaps = squared_distance(places), Overlaps(places, 9)
+    found = exact_neighbors(divergence, 2, workers, np.arange(300), overlaps).indices
+    assert set(np.abs(found - np.arange(300)[:, None])[10:-10].ravel()) <= {5, 6}
+
+
+def test_one_wild_sample_does_not_merge_the_groups(workers):
+    factors = np.random.default_rng(0).normal(size=(3000, 3))
+    factors[::1000] = 18
+    rates = np.exp(factors)
+    queries = np.c_[-rates, np.ones(3000), (rates * (factors - 1)).sum(axis=1)]
+    keys = np.c_[factors, rates.sum(axis=1), np.ones(3000)]
+    divergence = RateDivergence(queries.astype(np.float32), keys.astype(np.float32))
+    groups = partition._split(divergence, 100, np.random.default_rng(0), workers)[0]
+    assert np.bincount(groups).max() < 300

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from psne_sc._core.layout import exact, forces, grid, tree
-from psne_sc._core.layout.attraction import attraction
+from psne_sc._core.layout.attraction import Edges, attraction
 
 
 def scattered(n_dimensions, n, span=20):
@@ -32,8 +32,20 @@ def test_attraction_over_many_blocks(n_dimensions, workers):
     points, ends = scattered(n_dimensions, n, 3), rng.integers(n, size=(2, 5 * n))
     roots = sparse.csr_matrix((rng.random(5 * n, np.float32), tuple(ends)), (n, n))
     pull = np.full((n_dimensions + 1, n), np.nan, np.float32)
-    workers.run(attraction(points, roots, False, pull))
+    workers.run(attraction(points, Edges.of(roots, False), False, pull))
     np.testing.assert_allclose(pull, pulls(points, roots), atol=1e-5)
+
+
+@pytest.mark.parametrize("kl", [False, True])
+def test_sampled_edges_give_the_same_pull_on_average(kl, workers):
+    n, rng = 5000, np.random.default_rng(1)
+    points, ends = scattered(2, n, 3), rng.integers(n, size=(2, 60 * n))
+    roots = sparse.csr_matrix((rng.random(60 * n, np.float32), tuple(ends)), (n, n))
+    whole, rough = np.empty((2, 3, n), np.float32)
+    workers.run(attraction(points, Edges.of(roots, kl), kl, whole))
+    workers.run(attraction(points, Edges.sampled(roots, 12, workers), kl, rough))
+    assert (rough * whole).sum(axis=1) / (whole**2).sum(axis=1) == pytest.approx(1, abs=0.03)
+    assert rough[-1].sum() == pytest.approx(whole[-1].sum(), rel=0.01)
 
 
 @pytest.mark.parametrize("n_dimensions", [2, 5])

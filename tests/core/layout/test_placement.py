@@ -2,15 +2,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from psne_sc._core.graph.divergence import RateDivergence
+from psne_sc._core.graph.neighbors import Neighbors
 from psne_sc._core.layout import placement
 
 
 def test_a_sample_joins_the_heavier_group_and_is_not_left_between(workers):
     reference = np.random.default_rng(0).normal(size=(30, 2)).astype(np.float32)
     reference[15:, 0] += 100
-    weights = np.repeat([[0.6, 0.4], [0.4, 0.6]], 15, axis=1) / 15
-    placed = placement.place(np.tile(np.arange(30), (2, 1)), weights, reference, workers)
+    weights = np.tile([0.6, 0.4], (2, 15)) / 15
+    in_turn = np.arange(30).reshape(2, 15).T
+    indices = np.array([in_turn.ravel(), in_turn[:, ::-1].ravel()])
+    placed = placement.place(indices, weights, reference, workers)
     np.testing.assert_allclose(placed, [[0, 0], [100, 0]], atol=1)
 
 
@@ -32,8 +34,10 @@ def test_votes_are_weighted_and_the_unlabelled_never_win():
 
 
 @pytest.mark.parametrize(("n_reference", "k"), [(200, 30), (24, 8)])
-def test_neighbours_in_a_reference(n_reference, k, workers):
-    keys = np.random.default_rng(0).normal(size=(n_reference, 20)).astype(np.float32)
-    indices, weights = placement.reference_neighbors(RateDivergence(-keys[:5], keys), workers)
-    np.testing.assert_array_equal(indices, np.argsort(-keys[:5] @ keys.T)[:, :k])
-    np.testing.assert_allclose(np.exp(stats.entropy(weights, axis=1)), k / 2, rtol=0.01)
+def test_votes_are_by_affinities_of_half_the_neighbours(n_reference, k, workers):
+    assert placement.n_neighbors(n_reference) == k
+    divergences = np.sort(np.random.default_rng(0).random((1, k), np.float32))
+    found = Neighbors(np.arange(k)[None], divergences)
+    labels = [np.where(np.arange(k) == voter, 0, -1) for voter in range(k)]
+    weights = placement.placed(found, np.zeros(1), np.ones((k, 2)), labels, workers).confidences
+    assert np.exp(stats.entropy(weights[0])) == pytest.approx(k / 2, rel=0.01)

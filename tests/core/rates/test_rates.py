@@ -4,8 +4,8 @@ from helpers import clustered
 from scipy import optimize, sparse, special, stats
 
 from psne_sc._core.counts import Counts
+from psne_sc._core.fitted import fit_rates
 from psne_sc._core.options import RateOptions
-from psne_sc._core.pipeline import fit_rates
 from psne_sc._core.rates import genes, regression
 from psne_sc._core.rates.model import project
 from psne_sc._core.rates.survey import survey
@@ -69,7 +69,8 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion)
     )
     design = regression.Design(values, 0 * values, offsets, np.ones(4, np.float32), overdispersion)
     matrix, start = sparse.csr_matrix(counts, dtype=np.float32), np.zeros((3, 4), np.float32)
-    solved, variances = regression.solve_block(matrix, slice(0, 3), row_offsets, start, design, 13)
+    solution = regression.solve_block(matrix, np.arange(3), row_offsets, start, design, 13)
+    solved, variances = solution.coefficients, solution.variances
 
     for row in range(3):
 
@@ -113,3 +114,24 @@ def test_factors_do_not_depend_on_the_other_samples(workers):
     rows = [299, 5, 130]
     alone = project(as_source(counts[rows]), counts[rows].sum(axis=1).A1, model, workers)
     np.testing.assert_allclose(alone, factors[rows], atol=1e-4)
+
+
+@pytest.mark.parametrize("depth", [200, 100_000])
+def test_projection_stops_within_the_posteriors_deviation(depth, workers, monkeypatch):
+    counts = clustered(300, types=8, depth=depth).X
+    model, factors = fit(counts, workers)
+    monkeypatch.setattr("psne_sc._core.rates.model._AT_REST", -1)
+    settled = project(as_source(counts), counts.sum(axis=1).A1, model, workers)
+    assert np.quantile(((factors - settled) ** 2 * model.information).mean(axis=1), 0.9) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("n", "depth", "fewest", "most"),
+    [(3000, 60, 3500, 5000), (3000, 1500, 2000, 2000), (300, 60, 2000, 2000)],
+)
+def test_more_genes_are_taken_where_counts_are_spread_thin(n, depth, fewest, most, workers):
+    rng = np.random.default_rng(0)
+    entries = np.repeat(np.arange(n), depth), rng.integers(5000, size=n * depth)
+    found = survey(as_source(sparse.csr_matrix((np.ones(n * depth), entries))), None, workers)
+    assert fewest <= len(genes.select_genes(found, found.totals, None)) <= most
+    assert len(genes.select_genes(found, found.totals, 2000)) == 2000

@@ -51,7 +51,9 @@ def regression_problem(correlation=0.0, unsure=0.0):
 
 def solved(counts, design, start, n_steps):
     matrix, start = sparse.csr_matrix(counts[None], dtype=np.float32), np.float32([start])
-    return regression.solve_block(matrix, slice(0, 1), np.zeros(1), start, design, n_steps)[0][0]
+    return regression.solve_block(
+        matrix, np.arange(1), np.zeros(1), start, design, n_steps
+    ).coefficients[0]
 
 
 def root_of_the_slope(counts, design):

@@ -22,7 +22,7 @@ def novelties(points, reference, workers, noise=1.0):
     search, rows = NearestNeighbors(n_neighbors=30).fit(reference), calibrating_rows(len(reference))
     own = misfits(reference[rows], search.kneighbors()[1][rows], reference, workers)
     new = misfits(points, search.kneighbors(points)[1], reference, workers)
-    return novelty(new, np.full(len(new), noise), own, np.ones(len(own)))
+    return novelty(new, np.full(len(new), noise), own)
 
 
 def errors(points, labels, clouds):
@@ -82,7 +82,7 @@ def test_misfit_is_the_distance_from_the_neighbours_mean(rng, workers):
 
 
 def test_novelty_is_the_share_that_fits_better():
-    scores = novelty(np.array([0.5, 2, 2.5, 9]), np.ones(4), np.array([3.0, 1, 2, 4]), np.ones(4))
+    scores = novelty(np.array([0.5, 2, 2.5, 9]), np.ones(4), np.array([3.0, 1, 2, 4]))
     assert scores.tolist() == [0, 0.25, 0.5, 1]
 
 

@@ -13,7 +13,8 @@ from helpers import as_adata, clustered, embed
 from scipy import sparse
 
 import psne_sc
-from psne_sc._input.sources import dask_array
+from psne_sc._core import landmarks, overflow
+from psne_sc._input.sources import as_source, dask_array
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr.*", "ignore:.*highly_variable")
 
@@ -85,16 +86,29 @@ def test_bad_values_in_a_late_chunk_are_found(cells):
         psne_sc.tl.psne(as_adata(da.from_array(counts, (100, -1))))
 
 
-def test_on_a_cluster_only_workers_see_counts(cells, cluster, tmp_path, monkeypatch):
+def test_on_a_cluster_the_work_is_done_by_the_workers(cells, cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(landmarks, "MOST_LANDMARKS", 400)
+    for module in (landmarks, overflow):
+        monkeypatch.setattr(module, "PIECE", 100)
     cells.write_zarr(tmp_path / "counts.zarr")
-    expected = embed(cells, max_iter=30)
+    expected = psne_sc.tl.psne(cells, max_iter=30, batch_key="batch", copy=True)
+    placed = psne_sc.tl.ingest(cells, expected, align=True, copy=True)
     lazy = ad.experimental.read_lazy(tmp_path / "counts.zarr")
     lazy.X = lazy.X.rechunk((100, -1))
-    for step in ("_input.sources.chunks._from_sparse", "_core.rates.model.solve_block"):
+    for step in (
+        "_input.sources.chunks._from_sparse",
+        "_core.rates.model.solve_block",
+        "_core.transfer.regions._tally",
+        "_core.fitted.rate_divergence",
+        "_core.graph.neighbors._gather",
+        "_core.pipeline.fast_descent",
+    ):
         monkeypatch.setattr(f"psne_sc.{step}", lambda *_: pytest.fail("ran in the client"))
     with Client(cluster):
-        psne_sc.tl.psne(lazy, max_iter=30)
-    np.testing.assert_array_equal(lazy.obsm["X_psne"], expected)
+        psne_sc.tl.psne(lazy, max_iter=30, batch_key="batch")
+        np.testing.assert_array_equal(lazy.obsm["X_psne"], expected.obsm["X_psne"])
+        psne_sc.tl.ingest(lazy, expected, align=True)
+    np.testing.assert_array_equal(lazy.obsm["X_psne"], placed.obsm["X_psne"])
 
 
 def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):
@@ -114,6 +128,20 @@ def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):
     with Client(cluster):
         assert_same_map(lazy, cells)
     assert reads.stat().st_size >= 5
+
+
+def test_pieces_survive_the_worker_that_held_their_landmarks(cluster, tmp_path, workers):
+    def add(shared, piece, _):
+        if piece == 6 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os._exit(1)
+        return shared[piece] + piece
+
+    source = as_source(da.ones((4, 4)))
+    pieces = [lambda piece=piece: piece for piece in range(12)]
+    with Client(cluster):
+        assert source.run(add, np.arange(12), pieces, workers, "") == list(range(0, 24, 2))
+    assert (tmp_path / "killed").exists()
 
 
 def fit(counts):

@@ -1,0 +1,113 @@
+"""From counts to the geometry in which samples are compared: factors, rare types, corrections."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .arrays import Array, combined_codes, run_once
+from .counts import Counts
+from .graph.divergence import RateDivergence, metric_root, rate_divergence
+from .options import RateOptions
+from .rare.discovery import find_rare_types
+from .rare.profiles import RareTypes
+from .rates.fit import fit_model
+from .rates.genes import select_genes
+from .rates.model import RateModel, project
+from .threads import Workers
+from .transfer.batches import correct_batches
+from .transfer.guidance import guiding_map
+
+PER_SAMPLE = ("factors", "uncorrected", "rare")
+
+
+@dataclass(frozen=True)
+class FittedRates:
+    """A model, and the samples under it."""
+
+    model: RateModel
+    factors: Array
+    uncorrected: Array | None = None  # The factors with their batch effects still in.
+    rare: Array | None = None  # The samples' places on the axes of the rare types.
+    rare_types: RareTypes | None = None
+    damping: Array | None = None  # The linear part of the batch correction.
+    batch_overlaps: Array | None = None  # By column, the evidence that batches share types.
+    guide: Array | None = None  # Learnt from labels. Factors are compared after this linear map.
+
+    def __getitem__(self, rows: slice | Array) -> "FittedRates":
+        held = {name: getattr(self, name) for name in PER_SAMPLE}
+        return replace(self, **{name: v[rows] for name, v in held.items() if v is not None})
+
+    @property
+    def guided(self) -> Array:
+        return self.factors if self.guide is None else self.factors @ self.guide
+
+    def divergence(self, workers: Workers) -> RateDivergence:
+        return rate_divergence(self.model, self.guided, workers).with_axes(self.rare)
+
+    def points(self) -> Array:
+        """Return points whose squared distances are about the divergences."""
+        points = self.guided @ metric_root(self.model)
+        return points if self.rare is None else np.hstack([points, self.rare])
+
+
+def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
+    """Fit the model, project every sample, find rare types, and heed batches and labels."""
+    genes = select_genes(counts.survey, counts.sizes, options.n_top_genes)
+    if counts.pooling:
+        options = replace(options, most_clear_factors=counts.pooling.n_smooth_factors)
+    samples, seed = counts.samples, options.random_state
+    model = fit_model(samples, genes, counts.survey.count_scale, options, workers)
+    rates = FittedRates(model, project(samples.source, samples.sizes, model, workers))
+    # Pooled samples share their surprises, and a rank that was given is to be the whole model.
+    if not counts.pooling and options.n_factors is None:
+        rates = _with_rare_types(rates, counts, seed, workers)
+    if counts.batches is not None:
+        task = partial(_without_batch_effects, rates, counts.batches, seed)
+        rates = run_once(counts.source, task, workers, "correcting batches")
+    if counts.labels is not None:
+        rates = _guided_by(rates, counts.labels, seed, workers)
+    return rates
+
+
+def _with_rare_types(
+    rates: FittedRates, counts: Counts, seed: int, workers: Workers
+) -> FittedRates:
+    found = find_rare_types(
+        counts.samples,
+        rates.factors,
+        metric_root(rates.model),
+        None if counts.batches is None else combined_codes(counts.batches),
+        rates.model.overdispersion,
+        np.random.default_rng([seed, 8]),
+        workers,
+    )
+    return replace(rates, rare_types=found[0], rare=found[1]) if found else rates
+
+
+def _without_batch_effects(
+    rates: FittedRates, batches: Array, seed: int, workers: Workers
+) -> FittedRates:
+    if not batches.any():
+        return replace(rates, uncorrected=rates.factors.copy())
+    root, rng = metric_root(rates.model), np.random.default_rng([seed, 4])
+    found, inverse = (
+        correct_batches(rates.factors @ root, batches, rng, workers),
+        np.linalg.inv(root),
+    )
+    return replace(
+        rates,
+        factors=found.points @ inverse,
+        uncorrected=rates.factors,
+        damping=root @ found.damping @ inverse,
+        batch_overlaps=found.overlaps,
+    )
+
+
+def _guided_by(rates: FittedRates, labels: Array, seed: int, workers: Workers) -> FittedRates:
+    root, known = metric_root(rates.model), np.flatnonzero(labels >= 0)
+    rng = np.random.default_rng([seed, 9])
+    stretch = guiding_map(rates.factors[known] @ root, labels[known], rng, workers)
+    if np.array_equal(stretch, np.eye(len(root))):
+        return rates
+    return replace(rates, guide=root @ stretch @ np.linalg.inv(root))

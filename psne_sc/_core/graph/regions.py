@@ -1,0 +1,37 @@
+"""K-means among points whose squared distances stand for the divergence."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..arrays import Array
+from ..threads import Workers
+
+_ROUNDS = 8
+_BLOCK = 2048
+
+
+def squared_distances(points: Array, others: Array) -> Array:
+    """Return points x others."""
+    squares = points @ (-2 * others.T)
+    squares += np.einsum("ij,ij->i", points, points)[:, None]
+    squares += np.einsum("ij,ij->i", others, others)
+    return np.maximum(squares, 0, out=squares)
+
+
+def assign(points: Array, centres: Array, workers: Workers) -> Array:
+    """Return each point's nearest centre."""
+    halves = np.einsum("ij,ij->i", centres, centres) / 2
+    parts = workers.over_blocks(
+        lambda rows: (halves - points[rows] @ centres.T).argmin(axis=1), len(points), _BLOCK
+    )
+    return np.concatenate(parts).astype(np.int32)
+
+
+def k_means(points: Array, n_centres: int, rng: np.random.Generator, workers: Workers) -> Array:
+    """Return at most so many centres."""
+    centres = points[rng.choice(len(points), n_centres, replace=False)]
+    for _ in range(_ROUNDS):
+        groups = np.unique(assign(points, centres, workers), return_inverse=True)[1]
+        shares = (1 / np.bincount(groups))[groups].astype(points.dtype)
+        centres = csr_matrix((shares, (groups, np.arange(len(points))))) @ points
+    return centres

@@ -1,0 +1,92 @@
+"""A finished map of bounded size, on which any number of other samples are placed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, CountSource, sample_rows
+from .fitted import FittedRates
+from .graph.divergence import RateDivergence
+from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
+from .graph.partition import Partition
+from .graph.regions import k_means, squared_distances
+from .graph.search import MOST_EXACT_SEARCH
+from .layout.placement import Placed, joined, n_neighbors, placed
+from .threads import Workers, blocks
+from .transfer.novelty import calibrating_rows, misfits
+
+MOST_LANDMARKS = 250_000
+PIECE = 50_000  # The samples that one task places.
+_RECALL = 0.95
+_CENTRES, _SAMPLES_PER_CENTRE = 128, 100
+_MOST_FAVOURED = 10.0
+_BLOCK = 8192
+
+
+def landmark_rows(rates: FittedRates, rng: np.random.Generator, workers: Workers) -> Array:
+    """Choose the landmarks. Unusual samples are favoured, so that rare types have enough."""
+    rows = np.arange(len(rates.factors))
+    if len(rows) <= MOST_LANDMARKS:
+        return rows
+    some = rates[sample_rows(rows, _CENTRES * _SAMPLES_PER_CENTRE, rng)].points()
+    centres = k_means(some, min(_CENTRES, len(some)), rng, workers)
+    usual = np.quantile(squared_distances(some, centres).min(axis=1), 0.9) + 1e-20
+
+    def favour(block: slice) -> Array:
+        squares = squared_distances(rates[block].points(), centres).min(axis=1)
+        return np.clip((squares / usual) ** 2, 1, _MOST_FAVOURED)
+
+    weights = np.concatenate(workers.over_blocks(favour, len(rows), _BLOCK, "choosing landmarks"))
+    waits = rng.standard_exponential(len(rows), np.float32) / weights
+    return np.sort(np.argpartition(waits, MOST_LANDMARKS)[:MOST_LANDMARKS])
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """Samples with places on the map, ready to be searched."""
+
+    divergence: RateDivergence
+    partition: Partition | None  # None: they are few, and all are searched.
+    points: Array
+    coordinates: Array
+    labels: list[Array]  # Codes to vote on.
+
+    @classmethod
+    def of(
+        cls, rates: FittedRates, coordinates: Array, labels: list[Array], workers: Workers
+    ) -> "Landmarks":
+        divergence, partition = rates.divergence(workers), None
+        if len(coordinates) > MOST_EXACT_SEARCH:
+            k, rng = n_neighbors(len(coordinates)), np.random.default_rng(0)
+            partition = Partition(divergence, k, rng, workers, recall=_RECALL)
+        return cls(divergence, partition, rates.points(), coordinates, labels)
+
+    def neighbors(self, queries: Array, workers: Workers, own: Array | None = None) -> Neighbors:
+        if self.partition:
+            return self.partition.search(queries, workers, own)
+        to_keys = RateDivergence(queries, self.divergence.keys)
+        return exact_neighbors(to_keys, n_neighbors(len(self.points)), workers, own)
+
+    def place(self, new: FittedRates, workers: Workers) -> Placed:
+        found = self.neighbors(new.divergence(workers).queries, workers)
+        misfit = misfits(new.points(), found.indices, self.points, workers)
+        return placed(found, misfit, self.coordinates, self.labels, workers)
+
+    def place_all(self, new: FittedRates, source: CountSource, workers: Workers) -> Placed:
+        """Place the samples piece by piece, where their counts live."""
+        pieces = [lambda rows=rows: new[rows] for rows in blocks(len(new.factors), PIECE)]
+        return joined(source.run(Landmarks.place, self, pieces, workers, "placing"))
+
+    def own_misfits(self, places: Array | None, workers: Workers) -> Array:
+        """Return the misfits of some landmarks among the others.
+
+        Pooled ones come with `places`, as in `Overlaps`: a new sample shares no landmark's counts.
+        """
+        rows = calibrating_rows(len(self.points))
+        some = RateDivergence(self.divergence.queries[rows], self.divergence.keys)
+        if places is None:
+            found = self.neighbors(some.queries, workers, rows)
+        else:
+            k = n_neighbors(len(self.points))
+            found = exact_neighbors(some, k, workers, rows, Overlaps(places, 1))
+        return misfits(self.points[rows], found.indices, self.points, workers)

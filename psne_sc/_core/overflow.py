@@ -1,0 +1,94 @@
+"""Beyond the landmarks: the other samples of a very large map are placed among them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .arrays import Array, CountSource, run_once
+from .fitted import FittedRates
+from .graph.affinities import conditional_affinities
+from .graph.partition import Partition
+from .graph.search import drawn_divergence
+from .graph.uncertainty import Doubt
+from .landmarks import PIECE
+from .threads import Workers, blocks
+
+_NEIGHBORS, _PERPLEXITY, _RECALL = 10, 7, 0.85
+_DRAW = 0.5  # Of the doubt: between the draws that the landmarks' neighbours come from.
+_ROOM = 4  # A landmark's room on the map reaches about to this nearest other.
+_BLOCK = 4096
+
+
+@dataclass(frozen=True)
+class _Hosts:
+    """The landmarks, and the room that each has on the map."""
+
+    partition: Partition
+    coordinates: Array
+    rooms: Array
+
+
+def place_the_rest(
+    rates: FittedRates,
+    doubt: Doubt,
+    landmarks: Array,
+    known: Array,
+    seed: int,
+    source: CountSource,
+    workers: Workers,
+) -> Array:
+    """Return all coordinates, given those of the `landmarks`. The work is done by the counts."""
+
+    def piece(rows: Array, number: int) -> tuple[FittedRates, Doubt, np.random.Generator]:
+        return *doubt.settled(rates, rows), np.random.default_rng([seed, 10, number])
+
+    hosts = run_once(source, partial(_hosts, *piece(landmarks, 0), known), workers, "placing")
+    rest = np.delete(np.arange(len(rates.factors)), landmarks)
+    pieces = [partial(piece, rest[rows], rows.stop) for rows in blocks(len(rest), PIECE)]
+    coordinates = np.empty((len(rates.factors), known.shape[1]), np.float32)
+    coordinates[landmarks] = known
+    coordinates[rest] = np.concatenate(source.run(_place, hosts, pieces, workers, "placing"))
+    return coordinates
+
+
+def _hosts(
+    rates: FittedRates, doubt: Doubt, rng: np.random.Generator, known: Array, workers: Workers
+) -> _Hosts:
+    divergence, tree = drawn_divergence(rates, doubt, _DRAW, rng, workers), KDTree(known)
+    rooms = workers.over_blocks(
+        lambda rows: tree.query(known[rows], [_ROOM + 1])[0], len(known), _BLOCK
+    )
+    # A dimension that the group lasso switched off stays off.
+    rooms_by_axis = (np.concatenate(rooms) * known.any(axis=0)).astype(np.float32)
+    partition = Partition(divergence, _NEIGHBORS, rng, workers, recall=_RECALL)
+    return _Hosts(partition, known, rooms_by_axis)
+
+
+def _place(
+    hosts: _Hosts, piece: tuple[FittedRates, Doubt, np.random.Generator], workers: Workers
+) -> Array:
+    """Put each sample in the room of one of its nearest landmarks.
+
+    A mean of their places would leave the rims of clusters bare. The landmark is drawn by its
+    affinity and by how near it lies to the others, so a lone one in another cluster is not taken.
+    """
+    rates, doubt, rng = piece
+    queries = drawn_divergence(rates, doubt, _DRAW, rng, workers).queries
+    found = hosts.partition.search(queries, workers)
+    affinities = conditional_affinities(found.divergences, _PERPLEXITY, workers)
+    waits = rng.standard_exponential(affinities.shape, np.float32)
+    axes = hosts.coordinates.T.copy()
+
+    def choose(rows: slice) -> Array:
+        near, weights = axes[:, found.indices[rows].T], affinities[rows].T
+        between = np.sqrt(((near[:, :, None] - near[:, None]) ** 2).sum(axis=0))
+        remoteness = (between * weights).sum(axis=1) + 1e-9
+        chances = weights * (remoteness.min(axis=0) / remoteness) ** 4 + 1e-30
+        chosen = (waits[rows] / chances.T).argmin(axis=1)
+        return found.indices[rows][np.arange(len(chosen)), chosen]
+
+    chosen = np.concatenate(workers.over_blocks(choose, len(queries), _BLOCK))
+    noise = rng.standard_normal((len(chosen), len(axes)), np.float32)
+    return hosts.coordinates[chosen] + hosts.rooms[chosen] * noise / 2

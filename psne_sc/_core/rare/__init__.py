@@ -1,0 +1,1 @@
+"""Types too rare for the rate model, found by the genes that they raise together."""

@@ -1,0 +1,102 @@
+"""Find the rare types, and give them axes of their own beside the factors."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..arrays import Array, Samples, evenly_spaced, sample_rows
+from ..graph.regions import assign, k_means
+from ..threads import Workers
+from .mixture import Candidates, fit_types
+from .profiles import RareTypes, marker_scores, rare_coordinates
+from .surprises import FEWEST_MEMBERS, Background, candidate_cores, find_surprises
+from .vetting import LARGEST_SHARE, Surroundings, member_spans
+
+MOST_SEARCHED = 500_000
+_SAMPLES_PER_REGION, _MOST_REGIONS, _MOST_ORDINARY = 150, 40, 6000
+_LEAST_OVERDISPERSION = 0.1  # A region's samples differ more than the model's residuals do.
+# Members stand this many times further from other samples than they do from each other.
+PARTING = 2.0
+MOST_AXES = 12
+
+
+def find_rare_types(
+    samples: Samples,
+    factors: Array,
+    root: Array,
+    batches: Array | None,
+    overdispersion: float,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[RareTypes, Array] | None:
+    """Return the rare types, if any, and each sample's place on their axes.
+
+    Squared distances between the rows of `factors @ root` are about their divergences.
+    """
+    searched = sample_rows(np.flatnonzero(samples.totals > 0), MOST_SEARCHED, rng)
+    if len(searched) * LARGEST_SHARE < FEWEST_MEMBERS:
+        return None
+    points = factors[searched] @ root
+    ordinary = sample_rows(searched, _MOST_ORDINARY, rng)
+    regions = np.full(len(factors), -1, np.int32)
+    regions[searched] = _regions(points, rng, workers)
+    n_regions = int(regions.max()) + 1
+    task = partial(_region_rates, regions[ordinary], n_regions, samples.sizes[ordinary])
+    rates = samples.source.apply(task, ordinary, workers)
+    background = Background(regions, rates, max(overdispersion, _LEAST_OVERDISPERSION))
+
+    cores = candidate_cores(find_surprises(samples, background, workers), workers)
+    if not cores:
+        return None
+    rows = np.union1d(ordinary, np.concatenate(cores))
+    candidates = Candidates(
+        [np.searchsorted(rows, core) for core in cores],
+        np.searchsorted(rows, ordinary),
+        samples.sizes[rows],
+        factors[rows] @ root,
+        replace(background, regions=regions[rows]),
+        len(searched),
+    )
+    types = samples.source.apply(partial(fit_types, candidates), rows, workers)
+    if types is None:
+        return None
+
+    scores = marker_scores(samples, factors, root, types, workers)
+    codes = None if batches is None else batches[searched]
+    around = Surroundings(points, samples.sizes[searched], regions[searched], codes)
+    spans = member_spans(scores[searched], types, around)
+    if not len(kept := np.flatnonzero(spans)):
+        return None
+    places = _directions(len(kept), rng) * np.sqrt(PARTING * spans[kept, None])
+    types = replace(types[kept], codes=places)
+    return types, rare_coordinates(scores[:, kept], samples.sizes, types)
+
+
+def _regions(points: Array, rng: np.random.Generator, workers: Workers) -> Array:
+    some = points[evenly_spaced(len(points), _MOST_ORDINARY)]
+    n_regions = int(np.clip(len(some) // _SAMPLES_PER_REGION, 1, _MOST_REGIONS))
+    return assign(points, k_means(some, n_regions, rng, workers), workers)
+
+
+def _region_rates(
+    regions: Array, n_regions: int, sizes: Array, counts: csr_matrix, workers: Workers
+) -> Array:
+    """Each region's rates, as if it also held one average sample and one count of each gene."""
+
+    def sums(one: slice) -> Array:
+        rows = counts[regions == one.start]
+        return rows.T @ np.ones(rows.shape[0], np.float32)
+
+    totals = np.array(workers.over_blocks(sums, n_regions, 1))
+    exposures = np.bincount(regions, sizes, n_regions) + sizes.mean()
+    return ((totals + 1 + totals.sum(axis=0) / len(sizes)) / exposures[:, None]).astype(np.float32)
+
+
+def _directions(n_types: int, rng: np.random.Generator) -> Array:
+    """Unit vectors that are at right angles, or nearly so where there are too many for that."""
+    if n_types <= MOST_AXES:
+        return np.eye(n_types)
+    directions = np.linalg.qr(rng.standard_normal((n_types, MOST_AXES)))[0]
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)

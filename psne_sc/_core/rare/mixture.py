@@ -1,0 +1,103 @@
+"""From a few samples that share surprising genes to a type: a Poisson mixture of two parts."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_matrix, vstack
+
+from ..arrays import Array
+from ..graph.regions import squared_distances
+from ..threads import Workers
+from .profiles import RareTypes, capped
+from .surprises import FEWEST_MEMBERS, Background, evidence
+
+FEWEST_MARKERS, MOST_MARKERS = 5, 40
+_LEAST_FOLD = 2.0
+_FIRST_FOLD = 1.5  # Over a region's rates, which the type itself may have raised.
+_FEWEST_AROUND, _MOST_AROUND = 100, 600
+_ROUNDS = 3
+_BLOCK = 2048
+_DOUBT = 2.0  # Added to the log odds against membership, as counts are not quite Poisson.
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The cores of possible types, among ordinary samples. All arrays are for those samples."""
+
+    cores: list[Array]
+    ordinary: Array  # The rows of a random sample.
+    sizes: Array
+    points: Array
+    background: Background
+    n_samples: int  # That they were taken from.
+
+
+def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> RareTypes | None:
+    """Return the candidates that have enough markers, as yet without codes."""
+    raised = workers.run([partial(_raised_genes, candidates, c, counts) for c in candidates.cores])
+    cores = [core for core, own in zip(candidates.cores, raised, strict=True) if own is not None]
+    genes = [own for own in raised if own is not None]
+    if not genes:
+        return None
+    needed = np.unique(np.maximum(genes, 0))
+    pieces = workers.over_blocks(lambda rows: counts[rows][:, needed], counts.shape[0], _BLOCK)
+    by_gene = vstack(pieces, format="csr").tocsc()
+
+    def fit(one: slice) -> tuple[Array | float, ...] | None:
+        core, own = cores[one.start], genes[one.start]
+        centre = np.median(candidates.points[core], axis=0).astype(np.float64)
+        squares = squared_distances(candidates.points, centre[None].astype(np.float32))[:, 0]
+        reach = 2 * float(np.sort(squares[core])[3 * len(core) // 4]) + 1e-12
+        rows = np.append(core, _around(squares, reach, candidates.ordinary, core))
+        observed = by_gene[:, np.searchsorted(needed, own)].toarray()[rows] * (own >= 0)
+        rates = _mixture(observed, candidates.sizes[rows], len(core), np.log(counts.shape[1]))
+        log_odds = np.log(len(core) / candidates.n_samples) - _DOUBT
+        return rates and (np.maximum(own, 0), *rates, log_odds, centre, reach, np.zeros(0))
+
+    found = list(filter(None, workers.over_blocks(fit, len(genes), 1, "fitting rare types")))
+    return RareTypes(*map(np.array, zip(*found, strict=True))) if found else None
+
+
+def _raised_genes(candidates: Candidates, core: Array, counts: csr_matrix) -> Array | None:
+    """The genes that a core has most in excess of its regions, if enough of them clearly are."""
+    regions, rates, own = candidates.background.regions, candidates.background.rates, counts[core]
+    expected = np.bincount(regions[core], candidates.sizes[core], len(rates)).astype("f4") @ rates
+    totals = np.bincount(own.indices, own.data, counts.shape[1])
+    genes = np.flatnonzero(totals > np.maximum(_FIRST_FOLD * expected, FEWEST_MEMBERS))
+    strengths = evidence(totals[genes], expected[genes])
+    if np.sum(strengths > np.log(len(totals))) < FEWEST_MARKERS:
+        return None
+    genes = genes[np.argsort(-strengths, kind="stable")[:MOST_MARKERS]]
+    return np.append(genes, np.full(MOST_MARKERS - len(genes), -1))
+
+
+def _around(squares: Array, reach: float, rows: Array, core: Array) -> Array:
+    """The nearest of the `rows`, outside the core."""
+    rows = rows[~np.isin(rows, core, kind="table")]
+    n_near = min(max(int(np.sum(squares[rows] < reach)), _FEWEST_AROUND), _MOST_AROUND, len(rows))
+    return rows[np.argpartition(squares[rows], n_near - 1)[:n_near]]
+
+
+def _mixture(
+    counts: Array, sizes: Array, n_core: int, least_evidence: float
+) -> tuple[Array, Array] | None:
+    """Return the members' rates and the others', starting from the first rows as members."""
+    is_member = np.arange(len(sizes)) < n_core
+    for _ in range(_ROUNDS):
+        n_members = int(is_member.sum())
+        if not FEWEST_MEMBERS <= n_members <= len(sizes) - FEWEST_MEMBERS:
+            return None
+        own, exposure = counts[is_member], sizes[is_member].sum()
+        totals = own.sum(axis=0, dtype=np.float64)
+        usual = (counts[~is_member].sum(axis=0, dtype=np.float64) + 1) / sizes[~is_member].sum()
+        # Pearson's dispersion about the members' own rate, which one wild sample makes large.
+        pearson = (1 / sizes[is_member]) @ own**2 * exposure / (totals + 1e-9) - totals
+        strengths = evidence(totals, usual * exposure) / np.maximum(pearson / (n_members - 1), 1)
+        is_marker = (strengths > least_evidence) & (totals > _LEAST_FOLD * usual * exposure)
+        if is_marker.sum() < FEWEST_MARKERS:
+            return None
+        rates = np.where(is_marker, totals / exposure, usual)
+        scores = capped(counts, np.outer(sizes, rates)) @ np.log(rates / usual)
+        is_member = scores - sizes * (rates - usual).sum() > np.log(len(sizes) / n_members)
+    return rates, usual

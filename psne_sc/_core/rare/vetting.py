@@ -1,0 +1,89 @@
+"""Keep the candidates that are small, have a gap around them, and are missed by the factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.special import softmax
+
+from ..arrays import Array, evenly_spaced
+from ..graph.regions import squared_distances
+from .profiles import RareTypes, member_log_odds
+from .surprises import FEWEST_MEMBERS
+
+LARGEST_SHARE = 0.05  # A larger group is the rate model's business.
+# A usual member's counts must outweigh the odds against it this many times. Else only chance
+# extremes would be called members, and no gap could be seen.
+_CLEAR = 1.5
+# The end of a continuum is no type. So at most this many samples may be partly of the type, at
+# this share of its log fold changes, for each one that is fully so.
+MOST_PARTLY, _PARTLY = 0.12, 0.6
+# If this share of the members' nearest samples are members, the factors show the type already.
+_SHOWN, _NEAREST, _MEMBERS_TRIED = 0.9, 10, 16
+_MOST_JUDGED = 2000
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """The samples among which types are judged."""
+
+    points: Array
+    sizes: Array
+    regions: Array
+    batches: Array | None
+
+
+def member_spans(scores: csr_matrix, types: RareTypes, around: Surroundings) -> Array:
+    """Return the usual divergence between each type's members, or 0 if it is to be dropped."""
+    by_type, odds = scores.tocsc(), member_log_odds(scores, around.sizes, types).tocsc()
+    excesses = np.column_stack([types.excess(_PARTLY), types.excess(1)])
+    spans, is_taken = np.zeros(len(types)), np.zeros(len(around.sizes), bool)
+    strengths = (types.rates * np.log(types.rates / types.usual_rates)).sum(axis=1) - excesses[:, 1]
+    n_regions = around.regions.max() + 1
+    for type_ in range(len(types)):
+        entries = slice(*by_type.indptr[type_ : type_ + 2])
+        rows = by_type.indices[entries]
+        members = rows[odds.data[entries] > 0]
+        if not FEWEST_MEMBERS <= len(members) <= LARGEST_SHARE * len(is_taken):
+            continue
+        if strengths[type_] * np.median(around.sizes[members]) < -_CLEAR * types.log_odds[type_]:
+            continue
+        ratios = np.outer(by_type.data[entries], [_PARTLY, 1])
+        ratios -= np.outer(around.sizes[rows], excesses[type_])
+        is_near = (np.bincount(around.regions[members], minlength=n_regions) > 0)[around.regions]
+        if is_taken[members].mean() > 0.5 or not _has_gap(ratios, int(is_near.sum())):
+            continue
+        tried = around.points[members[evenly_spaced(len(members), _MEMBERS_TRIED)]]
+        near = np.flatnonzero(is_near)
+        squares = squared_distances(tried, around.points[near])
+        is_member = np.isin(near, members)
+        if _is_shown(squares, is_member) or _is_batch_effect(members, near, around.batches):
+            continue
+        spans[type_] = np.median(squared_distances(tried, tried)[np.triu_indices(len(tried), 1)])
+        is_taken[members] = True
+    return spans
+
+
+def _has_gap(log_ratios: Array, n_samples: int) -> bool:
+    """Fit the shares of three levels: none, partly and fully. Samples without a row have none."""
+    judged = log_ratios[evenly_spaced(len(log_ratios), _MOST_JUDGED)]
+    likelihoods = softmax(np.pad(judged, ((0, 0), (1, 0))), axis=1)
+    others = np.array([max(n_samples / len(log_ratios) - 1, 0) * len(judged) + 1, 0, 0])
+    numbers = others + likelihoods.sum(axis=0)
+    for _ in range(20):
+        numbers = others + numbers * ((1 / (likelihoods @ numbers + 1e-300)) @ likelihoods)
+    return bool(numbers[1] <= MOST_PARTLY * numbers[2])
+
+
+def _is_shown(squares: Array, is_member: Array) -> bool:
+    k = min(_NEAREST, int(is_member.sum()) - 1)
+    nearest = np.argpartition(squares, k, axis=1)[:, : k + 1]  # With the member itself.
+    return bool(is_member[nearest].sum(axis=1).mean() - 1 > _SHOWN * k)
+
+
+def _is_batch_effect(members: Array, near: Array, batches: Array | None) -> bool:
+    """Whether, in the members' own batches, most samples of their regions are members."""
+    if batches is None:
+        return False
+    own, every = (np.bincount(batches[rows]) for rows in (members, near))
+    return bool((own[batches[members]] / every[batches[members]]).mean() > 0.5)

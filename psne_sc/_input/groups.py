@@ -1,0 +1,48 @@
+"""Columns that group the samples, as codes from 0: batches, trials and labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array
+from . import pitfalls
+
+
+def group_codes(groups: Any, label: str, n_samples: int) -> Array:
+    """Return the codes of a column that every sample must have a value in."""
+    if np.shape(groups) != (n_samples,):
+        raise ValueError(f"{label} must have one value for each of the {n_samples} samples.")
+    codes = pd.factorize(pd.Series(groups))[0]
+    if (missing := np.flatnonzero(codes < 0)).size:
+        raise ValueError(
+            f"{label} is missing (NaN) for {len(missing)} samples, first at row {missing[0]}. "
+            "Give every sample a value, or filter those samples out."
+        )
+    return codes
+
+
+def batch_codes(
+    columns: Mapping[str, Any], n_samples: int
+) -> tuple[Array | None, list[str | None]]:
+    """Return samples x columns, if there are any, and the doubts about them."""
+    codes = {label: group_codes(values, label, n_samples) for label, values in columns.items()}
+    doubts = [pitfalls.not_batches(pd.Series(columns[c]), codes[c], c) for c in columns]
+    return (np.column_stack(list(codes.values())) if codes else None), doubts
+
+
+def label_codes(labels: pd.Series, label: str) -> Array:
+    """Return the codes of known labels, and -1 for missing ones."""
+    codes, kinds = pd.factorize(labels)
+    if labels.dtype.kind == "f" and np.any(np.asarray(kinds) % 1 != 0):
+        raise ValueError(
+            f"{label} holds measurements, but `labels_key` takes classes. Cut it into a few, for "
+            "example with `pandas.qcut`."
+        )
+    if np.sum(np.bincount(codes[codes >= 0]) > 1) < 2:
+        raise ValueError(
+            f"{label} must have at least two labels with two samples each to serve as "
+            "`labels_key`. Leave unknown samples missing (NaN), and label more of the others."
+        )
+    return codes

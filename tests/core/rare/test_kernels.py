@@ -1,0 +1,54 @@
+"""The search for rare types, piece by piece against NumPy."""
+
+import numpy as np
+from scipy import sparse
+
+from psne_sc._core.arrays import Samples
+from psne_sc._core.rare import profiles, surprises
+from psne_sc._input.sources import as_source
+
+
+def samples_of(counts, sizes):
+    return Samples(as_source(counts), counts.sum(axis=1), sizes)
+
+
+def test_surprises_are_the_largest_excesses(workers):
+    rng = np.random.default_rng(0)
+    rates, sizes = rng.gamma(1, size=(3, 400)).astype(np.float32), rng.uniform(0.2, 3, 90)
+    regions = (np.arange(90) % 4 - 1).astype(np.int32)
+    means = sizes[:, None] * rates[regions]
+    counts = rng.poisson(means * rng.gamma(1, size=means.shape))
+    background = surprises.Background(regions, rates, 0.1)
+    found = surprises.find_surprises(samples_of(counts, sizes), background, workers).toarray()
+    excess = (np.sqrt(counts) - np.sqrt(means)) / np.sqrt(1 + 0.1 * means) * (counts > 1)
+    least = np.sort(excess)[:, -surprises.MOST_PER_SAMPLE, None]
+    expected = (excess > surprises.EXCESS) & (excess >= least) & (regions[:, None] >= 0)
+    assert expected.sum(axis=1).max() == surprises.MOST_PER_SAMPLE
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_cores_are_the_samples_that_share_genes(workers):
+    rng = np.random.default_rng(0)
+    marks = rng.random((5000, 600)) < 0.004
+    assert not surprises.candidate_cores(sparse.csr_matrix(marks, dtype=np.int8), workers)
+    marks[100:125, 40:50] |= rng.random((25, 10)) < 0.6
+    (core,) = surprises.candidate_cores(sparse.csr_matrix(marks, dtype=np.int8), workers)
+    assert len(core) >= 22
+    assert set(core) <= set(range(100, 125))
+
+
+def test_scores_are_log_likelihood_ratios_near_the_type(workers):
+    rng = np.random.default_rng(0)
+    genes, usual = np.array([[1, 4, 7], [4, 2, 9]]), rng.uniform(0.2, 0.5, (2, 3))
+    rates = usual * [[8, 5, 1], [4, 6, 9]]
+    centres, codes = np.array([[0.0], [1]]), np.eye(2)
+    types = profiles.RareTypes(genes, rates, usual, np.array([-3, -4]), centres, np.ones(2), codes)
+    counts, sizes = rng.poisson(2, (200, 10)), rng.uniform(0.5, 2, 200)
+    factors = np.float32(np.arange(200)[:, None] >= 150) * 9
+    scores = profiles.marker_scores(samples_of(counts, sizes), factors, np.eye(1), types, workers)
+    capped = profiles.capped(counts[:, genes], sizes[:, None, None] * rates)
+    ratios = (capped * np.log(rates / usual) - sizes[:, None, None] * (rates - usual)).sum(axis=2)
+    odds = profiles.member_log_odds(scores, sizes, types).tocoo()
+    np.testing.assert_allclose(odds.data, (ratios + types.log_odds)[odds.coords], atol=1e-4)
+    assert scores[:150].toarray()[ratios[:150] > 0].all()
+    assert not scores[150:].nnz

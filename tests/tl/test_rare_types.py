@@ -1,0 +1,81 @@
+"""Types that the factors miss get a place of their own, and nothing else does."""
+
+import anndata as ad
+import numpy as np
+import pytest
+from helpers import clustered, embed, map_neighbors, with_rare_types
+
+import psne_sc
+
+RARE = ["t8", "t9", "t10"]
+
+
+@pytest.fixture(scope="module")
+def cells():
+    return psne_sc.tl.psne(with_rare_types(), copy=True)
+
+
+def at_home(near, adata):
+    """The share of the rare cells' neighbours that are of their type."""
+    labels = adata.obs["label"].to_numpy()
+    return (labels[near] == labels[:, None])[np.isin(labels, RARE)].mean()
+
+
+def n_found(adata, **options):
+    psne_sc.pp.neighbors(adata, **options)
+    return adata.uns["neighbors"]["params"]["n_rare_types"]
+
+
+def test_the_map_shows_what_the_factors_alone_do_not(cells):
+    assert cells.uns["psne"]["params"]["n_rare_types"] == 3
+    assert at_home(map_neighbors(cells.obsm["X_psne"], 8), cells) > 0.9
+    factors_alone = embed(cells, n_factors=cells.uns["psne"]["params"]["n_factors"])
+    assert at_home(map_neighbors(factors_alone, 8), cells) < 0.8
+
+
+def test_the_graph_and_the_scores_share_them(cells):
+    cells = cells.copy()
+    psne_sc.pp.neighbors(cells, n_neighbors=9)
+    assert at_home(cells.obsp["distances"].indices.reshape(-1, 8), cells) > 0.85
+    psne_sc.tl.score(cells, n_neighbors=8)
+    assert cells.obs["psne_score"][cells.obs["label"].isin(RARE)].mean() > 0.9
+
+
+@pytest.mark.parametrize("align", [False, True])
+def test_new_cells_join_them_in_a_saved_reference(cells, align, tmp_path):
+    cells.write_h5ad(tmp_path / "map.h5ad")
+    new = ad.AnnData(cells.X[:, ::-1], var=cells.var[::-1])
+    psne_sc.tl.ingest(new, ad.read_h5ad(tmp_path / "map.h5ad"), obs="label", align=align)
+    is_right = new.obs["label"].to_numpy() == cells.obs["label"].to_numpy()
+    assert is_right[cells.obs["label"].isin(RARE)].mean() > 0.9
+
+
+@pytest.mark.parametrize("part", ["rare_types", "codes", "obsm"])
+def test_a_reference_that_lost_a_part_of_them_is_refused(cells, part):
+    cells = cells.copy()
+    if part == "obsm":
+        del cells.obsm["psne_rare_types"]
+    else:
+        rates = cells.uns["psne"]["rates"]
+        del (rates if part in rates else rates["rare_types"])[part]
+    with pytest.raises(ValueError, match="no longer fits"):
+        psne_sc.tl.ingest(cells[:5].copy(), cells)
+
+
+def test_none_are_found_where_there_are_none():
+    assert n_found(with_rare_types(sizes=())) == 0
+    assert n_found(clustered(3000, genes=800, types=1, depth=100)) == 0
+
+
+def test_the_end_of_a_continuum_is_no_type():
+    adata = with_rare_types(sizes=(50, 60, 70), levels=lambda rng, n: rng.uniform(0, 1.3, n))
+    assert n_found(adata) == 0
+
+
+@pytest.mark.filterwarnings("ignore:The batches of")
+def test_a_small_batch_is_no_type():
+    adata = with_rare_types()
+    adata.obs["batch"] = adata.obs["label"] == "t9"
+    assert n_found(adata, batch_key="batch") == 2
+    adata.obs["batch"] = np.arange(adata.n_obs) % 3
+    assert n_found(adata, batch_key="batch") == 3
