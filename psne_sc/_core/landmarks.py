@@ -16,6 +16,7 @@ from .threads import Workers, blocks
 from .transfer.novelty import calibrating_rows, misfits
 
 MOST_LANDMARKS = 250_000
+_LEAST_OF_THE_MOST = 0.6  # Where not all are landmarks, a tenth is, within these bounds.
 PIECE = 50_000  # The samples that one task places.
 _RECALL = 0.95
 _CENTRES, _SAMPLES_PER_CENTRE = 128, 100
@@ -38,7 +39,8 @@ def landmark_rows(rates: FittedRates, rng: np.random.Generator, workers: Workers
 
     weights = np.concatenate(workers.over_blocks(favour, len(rows), _BLOCK, "choosing landmarks"))
     waits = rng.standard_exponential(len(rows), np.float32) / weights
-    return np.sort(np.argpartition(waits, MOST_LANDMARKS)[:MOST_LANDMARKS])
+    n_chosen = int(np.clip(len(rows) / 10, _LEAST_OF_THE_MOST * MOST_LANDMARKS, MOST_LANDMARKS))
+    return np.sort(np.argpartition(waits, n_chosen)[:n_chosen])
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from .._core.rates.model import RateModel
 from .._input.matching import GeneSet
 from .._report import say, warn
 from .entries import Entry, UnusableEntryError, has_fit, kind_of, read_entry
-from .marks import mark_rows
+from .marks import are_among, mark_rows
 
 # The fields of `FittedRates` with a row for each sample, and the ends of their keys in `obsm`.
 PER_SAMPLE = {"factors": "factors", "uncorrected": "factors_uncorrected", "rare": "rare_types"}
@@ -119,7 +119,7 @@ def _known_rows(
     known, values = {}, coordinates if rates is None else rates.factors
     for kind, marks in mark_rows(rates, coordinates).items():
         if (stored := entry["row_marks"][kind]) is not None:
-            known[kind] = np.isin(marks, np.asarray(stored))
+            known[kind] = are_among(marks, np.asarray(stored))
         else:  # Without marks, only padding can be told.
             known[kind] = np.asarray(values).any(axis=1)
     return known

@@ -38,6 +38,14 @@ def pack_marks(rates: FittedRates | None, coordinates: Array | None = None) -> d
     return {name: np.sort(marks) for name, marks in mark_rows(rates, coordinates).items()}
 
 
+def are_among(marks: Array, stored: Array) -> Array:
+    """As `np.isin`, which is slow. Mostly the rows are all there, and sorting tells that."""
+    stored = np.sort(stored, axis=None)
+    if np.array_equal(np.sort(marks), stored):
+        return np.ones(len(marks), bool)
+    return np.searchsorted(stored, marks, "left") < np.searchsorted(stored, marks, "right")
+
+
 def shared_values(rates: FittedRates) -> Iterator[Any]:
     """Yield the numbers and arrays of a fit that are not by sample."""
     for name, value in vars(rates).items():

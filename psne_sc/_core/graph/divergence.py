@@ -9,11 +9,12 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, with_ones
+from ..panels import Panels
 from ..rates.model import RateModel
 from ..rates.regression import LARGEST_LOG_MEAN
 from ..threads import Workers
 
-_BLOCK = 128
+_BLOCK = 64
 ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
 
 
@@ -69,15 +70,17 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     # In units of a typical sample's total, so that the terms are near 1 in float32.
     weights = gene_weights(model)
     baseline = model.baseline + np.log(weights / (weights @ model.mean_rates))
-    to_log_rates = np.column_stack([model.loadings, baseline]).T
-    to_moments = with_ones(model.loadings)
+    to_log_rates = Panels(np.column_stack([model.loadings, baseline]))
+    to_moments = Panels(with_ones(model.loadings))
     queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
 
     def fill(rows: slice) -> None:
         block = np.zeros((_BLOCK, n_factors + 1), np.float32)  # Full, so that BLAS rounds alike.
         block[: rows.stop - rows.start] = with_ones(factors[rows])
-        rates = np.exp(np.minimum(block @ to_log_rates, LARGEST_LOG_MEAN))
-        moments = (rates @ to_moments)[: rows.stop - rows.start]
+        log_rates = to_log_rates.expand(block)
+        if not log_rates.max() < LARGEST_LOG_MEAN:
+            np.minimum(log_rates, LARGEST_LOG_MEAN, out=log_rates)
+        moments = to_moments.reduce(np.exp(log_rates, out=log_rates))[: rows.stop - rows.start]
         means, totals = moments[:, :-1], moments[:, -1]
         queries[rows, :-2] = -means
         queries[rows, -1] = (means * factors[rows]).sum(axis=1) - totals

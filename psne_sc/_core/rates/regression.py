@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, with_ones
 from ..compiled import kernel
+from ..panels import Panels
 
 BLOCK = 64
 LARGEST_LOG_MEAN = np.float32(40)
@@ -31,13 +32,17 @@ class Design:
     overdispersion: float
 
     @cached_property
-    def with_offsets(self) -> Array:
-        return with_ones(np.column_stack([self.values, self.offsets]))
+    def panels(self) -> Panels:
+        return Panels(self.values)
 
     @cached_property
-    def second_moments(self) -> Array:
+    def with_offsets(self) -> Panels:
+        return Panels(with_ones(np.column_stack([self.values, self.offsets])))
+
+    @cached_property
+    def second_moments(self) -> Panels:
         """The squares, and the variances as one column, of which each coefficient has a share."""
-        return np.column_stack([self.values**2, self.variances.sum(axis=1)])
+        return Panels(np.column_stack([self.values**2, self.variances.sum(axis=1)]))
 
     @cached_property
     def variance_shares(self) -> Array:
@@ -62,11 +67,11 @@ def solve_block(
     """
     # Always a full block: BLAS rounds a row differently in a product of another shape.
     n_rows, width = len(rows), start.shape[1]
-    observed = np.zeros((BLOCK, counts.shape[1]), np.float32)
+    observed = np.zeros((BLOCK, design.panels.length), np.float32)
     _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
     padded = np.zeros((BLOCK, width + 2), np.float32)
     padded[:n_rows] = np.column_stack([with_ones(start[rows]), row_offsets[rows]])
-    log_means = padded @ design.with_offsets.T
+    log_means = design.with_offsets.expand(padded)
     if not log_means.max() < LARGEST_LOG_MEAN:
         np.minimum(log_means, LARGEST_LOG_MEAN, out=log_means)
     coefficients, gains = padded[:, :width].copy(), np.zeros(BLOCK, np.float32)
@@ -79,12 +84,12 @@ def solve_block(
         np.exp(log_means, out=weights)
         _residuals_and_weights(observed, overdispersion, residuals, weights)
         if step % _STEPS_PER_CURVATURE == 0:
-            moments = weights @ design.second_moments
+            moments = design.second_moments.reduce(weights)
             ridge = design.prior_precision + moments[:, width:] * design.variance_shares
             variances = 1 / (moments[:, :width] + ridge)
-        gradient = residuals @ design.values - ridge * coefficients
+        gradient = design.panels.reduce(residuals) - ridge * coefficients
         _turn(gradient, variances, last_gradient, last_slope, direction)
-        np.matmul(direction, design.values.T, out=change)
+        design.panels.expand(direction, change)
         _advance(
             gradient, direction, ridge, change, residuals, weights, overdispersion,
             coefficients, log_means, gains,
