@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array
 from ..options import RateOptions
 from ..threads import Workers
+from .genes import USUAL_GENES
 
 MOST_FACTORS = 50
 _SPARE_FACTORS = 4
@@ -32,7 +33,12 @@ def starting_factors(
     if n_factors is None:
         n_clear = _count_clear(values, n_samples, n_genes)
         # Spare factors catch weak signals. The fit shrinks those that hold none.
-        n_factors = min(min(n_clear, options.most_clear_factors) + _SPARE_FACTORS, MOST_FACTORS)
+        n_spare = _SPARE_FACTORS
+        if n_samples >= _PANEL * n_genes and n_genes < USUAL_GENES:
+            n_spare = max(n_clear, n_spare)  # Its genes were chosen to tell different things.
+        n_factors = min(
+            n_clear + n_spare, options.most_clear_factors + _SPARE_FACTORS, MOST_FACTORS
+        )
     return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
 
 
