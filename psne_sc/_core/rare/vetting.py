@@ -16,11 +16,12 @@ LARGEST_SHARE = 0.05  # A larger group is the rate model's business.
 # extremes would be called members, and no gap could be seen.
 _CLEAR = 1.5
 # The end of a continuum is no type. So at most this many samples may be partly of the type, at
-# this share of its log fold changes, for each one that is fully so.
-MOST_PARTLY, _PARTLY = 0.12, 0.6
+# the middle one of these shares of its log fold changes, for each one that is fully so.
+# The lowest level takes up the samples that only share a few markers with it.
+MOST_PARTLY, _LEVELS = 0.12, (0.35, 0.65, 1.0)
 # If this share of the members' nearest samples are members, the factors show the type already.
 _SHOWN, _NEAREST, _MEMBERS_TRIED = 0.9, 10, 16
-_MOST_JUDGED = 2000
+_MOST_JUDGED, _MOST_GAP_STEPS = 2000, 150
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,11 @@ class Surroundings:
 def member_spans(scores: csr_matrix, types: RareTypes, around: Surroundings) -> Array:
     """Return the usual divergence between each type's members, or 0 if it is to be dropped."""
     by_type, odds = scores.tocsc(), member_log_odds(scores, around.sizes, types).tocsc()
-    excesses = np.column_stack([types.excess(_PARTLY), types.excess(1)])
+    excesses = np.column_stack([types.excess(level) for level in _LEVELS])
     spans, is_taken = np.zeros(len(types)), np.zeros(len(around.sizes), bool)
-    strengths = (types.rates * np.log(types.rates / types.usual_rates)).sum(axis=1) - excesses[:, 1]
+    strengths = (types.rates * np.log(types.rates / types.usual_rates)).sum(axis=1) - excesses[
+        :, -1
+    ]
     n_regions = around.regions.max() + 1
     for type_ in range(len(types)):
         entries = slice(*by_type.indptr[type_ : type_ + 2])
@@ -48,7 +51,7 @@ def member_spans(scores: csr_matrix, types: RareTypes, around: Surroundings) -> 
             continue
         if strengths[type_] * np.median(around.sizes[members]) < -_CLEAR * types.log_odds[type_]:
             continue
-        ratios = np.outer(by_type.data[entries], [_PARTLY, 1])
+        ratios = np.outer(by_type.data[entries], _LEVELS)
         ratios -= np.outer(around.sizes[rows], excesses[type_])
         is_near = (np.bincount(around.regions[members], minlength=n_regions) > 0)[around.regions]
         if is_taken[members].mean() > 0.5 or not _has_gap(ratios, int(is_near.sum())):
@@ -65,14 +68,16 @@ def member_spans(scores: csr_matrix, types: RareTypes, around: Surroundings) -> 
 
 
 def _has_gap(log_ratios: Array, n_samples: int) -> bool:
-    """Fit the shares of three levels: none, partly and fully. Samples without a row have none."""
+    """Fit the shares of the levels, and of none at all. Samples without a row have none."""
     judged = log_ratios[evenly_spaced(len(log_ratios), _MOST_JUDGED)]
     likelihoods = softmax(np.pad(judged, ((0, 0), (1, 0))), axis=1)
-    others = np.array([max(n_samples / len(log_ratios) - 1, 0) * len(judged) + 1, 0, 0])
+    others = np.array([max(n_samples / len(log_ratios) - 1, 0) * len(judged) + 1, 0, 0, 0])
     numbers = others + likelihoods.sum(axis=0)
-    for _ in range(20):
+    for _ in range(_MOST_GAP_STEPS):
         numbers = others + numbers * ((1 / (likelihoods @ numbers + 1e-300)) @ likelihoods)
-    return bool(numbers[1] <= MOST_PARTLY * numbers[2])
+        if numbers[-2] <= MOST_PARTLY * numbers[-1]:  # It starts high, and falls slowly.
+            return True
+    return False
 
 
 def _is_shown(squares: Array, is_member: Array) -> bool:
