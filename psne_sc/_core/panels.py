@@ -10,15 +10,19 @@ import numpy as np
 from .arrays import Array
 
 _MOST_ROWS, _VECTOR = 256, 16
+# A block fits the cache, yet is enough work that threads seldom wait for Python's lock.
+_BLOCK_ENTRIES, LEAST_HEIGHT, _MOST_HEIGHT = 131_072, 64, 512
 
 
 class Panels:
-    """A matrix with rows of zeros added, up to `length`. Blocks have that many columns."""
+    """A matrix with rows of zeros added, up to `length`. Blocks are `height` x `length`."""
 
     def __init__(self, matrix: Array) -> None:
         n_panels = max(-(-len(matrix) // _MOST_ROWS), 1)
         n_rows = _VECTOR * -(-len(matrix) // (_VECTOR * n_panels))
         self.length = n_panels * n_rows
+        height = 2 ** int(np.log2(_BLOCK_ENTRIES / max(self.length, 1)))
+        self.height = min(max(height, LEAST_HEIGHT), _MOST_HEIGHT)
         padded = np.zeros((self.length, matrix.shape[1]), np.float32)
         padded[: len(matrix)] = matrix
         self._panels = padded.reshape(n_panels, n_rows, matrix.shape[1])

@@ -14,7 +14,6 @@ from ..rates.model import RateModel
 from ..rates.regression import LARGEST_LOG_MEAN
 from ..threads import Workers
 
-_BLOCK = 64
 ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
 
 
@@ -72,10 +71,11 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     baseline = model.baseline + np.log(weights / (weights @ model.mean_rates))
     to_log_rates = Panels(np.column_stack([model.loadings, baseline]))
     to_moments = Panels(with_ones(model.loadings))
+    height = to_moments.height
     queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
 
     def fill(rows: slice) -> None:
-        block = np.zeros((_BLOCK, n_factors + 1), np.float32)  # Full, so that BLAS rounds alike.
+        block = np.zeros((height, n_factors + 1), np.float32)  # Full, so that BLAS rounds alike.
         block[: rows.stop - rows.start] = with_ones(factors[rows])
         log_rates = to_log_rates.expand(block)
         if not log_rates.max() < LARGEST_LOG_MEAN:
@@ -87,7 +87,7 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
         keys[rows, :-2] = factors[rows]
         keys[rows, -2] = totals
 
-    workers.over_blocks(fill, n_samples, _BLOCK)
+    workers.over_blocks(fill, n_samples, height)
     return RateDivergence(queries, keys)
 
 

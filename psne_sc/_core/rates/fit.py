@@ -14,7 +14,7 @@ from ..options import RateOptions
 from ..threads import Workers
 from .model import RateModel, fisher_weights
 from .rank import starting_factors
-from .regression import BLOCK, LARGEST_LOG_MEAN, Design, solve_block
+from .regression import LARGEST_LOG_MEAN, Design, solve_block
 
 # A small matrix is noisier and gains more from further rounds, which cost it little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ENTRIES_IN_ALL_ROUNDS = 3, 12, 30_000_000
@@ -186,7 +186,7 @@ def _solve(
     parts = workers.over_blocks(
         lambda some: solve_block(counts, rows[some], offsets, start, design, n_steps),
         len(rows),
-        BLOCK,
+        design.panels.height,
     )
     return np.vstack([p.coefficients for p in parts]), np.vstack([p.variances for p in parts])
 

@@ -11,7 +11,7 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, CountSource, with_ones
 from ..threads import Workers, blocks
-from .regression import BLOCK, Design, solve_block
+from .regression import Design, solve_block
 
 # A sample takes these runs of steps until it is at rest: its last step gained less than this in
 # log likelihood for each factor, which leaves it within a fifth of its posterior deviation.
@@ -80,7 +80,7 @@ def _project_chunk(
     log_sizes, moving = np.log(sizes), np.arange(len(sizes))
     for n_steps in _RUNS:
         gains = np.zeros(len(sizes))
-        for some in blocks(len(moving), BLOCK):
+        for some in blocks(len(moving), design.panels.height):
             rows = moving[some]
             solution = solve_block(counts, rows, log_sizes, factors, design, n_steps)
             factors[rows], gains[rows] = solution.coefficients, solution.gains

@@ -15,7 +15,6 @@ from ..arrays import Array, with_ones
 from ..compiled import kernel
 from ..panels import Panels
 
-BLOCK = 64
 LARGEST_LOG_MEAN = np.float32(40)
 _STEPS_PER_CURVATURE = 3
 _ONE = np.float32(1)
@@ -61,23 +60,23 @@ class Solution:
 def solve_block(
     counts: csr_matrix, rows: Array, row_offsets: Array, start: Array, design: Design, n_steps: int
 ) -> Solution:
-    """Improve the coefficients of at most `BLOCK` rows.
+    """Improve the coefficients of at most `design.panels.height` rows.
 
     Takes preconditioned conjugate-gradient steps, each row by itself.
     """
     # Always a full block: BLAS rounds a row differently in a product of another shape.
-    n_rows, width = len(rows), start.shape[1]
-    observed = np.zeros((BLOCK, design.panels.length), np.float32)
+    n_rows, height, width = len(rows), design.panels.height, start.shape[1]
+    observed = np.zeros((height, design.panels.length), np.float32)
     _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
-    padded = np.zeros((BLOCK, width + 2), np.float32)
+    padded = np.zeros((height, width + 2), np.float32)
     padded[:n_rows] = np.column_stack([with_ones(start[rows]), row_offsets[rows]])
     log_means = design.with_offsets.expand(padded)
     if not log_means.max() < LARGEST_LOG_MEAN:
         np.minimum(log_means, LARGEST_LOG_MEAN, out=log_means)
-    coefficients, gains = padded[:, :width].copy(), np.zeros(BLOCK, np.float32)
+    coefficients, gains = padded[:, :width].copy(), np.zeros(height, np.float32)
     residuals, weights, change = (np.empty_like(observed) for _ in range(3))
     direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
-    last_slope = np.full(BLOCK, np.inf, np.float32)
+    last_slope = np.full(height, np.inf, np.float32)
     overdispersion = np.float32(design.overdispersion)
 
     for step in range(n_steps):

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csr_matrix
 
 from ..._core.arrays import Array, Result
-from ..._core.rates.regression import BLOCK
+from ..._core.panels import LEAST_HEIGHT
 from ..._core.threads import Workers, blocks
 from .chunks import canonical, row_view
 
@@ -117,7 +117,11 @@ def rows_within(rows: Array, held: slice) -> Array:
 def chunk_rows(matrix: Any) -> int:
     """How many rows to read at once."""
     per_row = _n_stored(matrix) // max(matrix.shape[0], 1) + 1
-    return int(np.clip(_CHUNK_ENTRIES // per_row // BLOCK * BLOCK, BLOCK, _MOST_CHUNK_ROWS))
+    return int(
+        np.clip(
+            _CHUNK_ENTRIES // per_row // LEAST_HEIGHT * LEAST_HEIGHT, LEAST_HEIGHT, _MOST_CHUNK_ROWS
+        )
+    )
 
 
 def _n_stored(matrix: Any) -> int:
