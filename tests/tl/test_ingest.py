@@ -251,6 +251,28 @@ def test_format_1_opens_whole():
     assert psne_sc.pl.psne(reference, show=False).get_xlabel() == "p-SNE1"
 
 
+def test_format_2_opens_whole():
+    """As above, with rare types, two batch columns, guiding labels, smoothing and markers."""
+    reference = ad.read_h5ad(DATA / "format2.h5ad")
+    assert {entry["format_version"] for entry in reference.uns.values()} == {2}
+    assert {"rare_types", "damping", "batch_overlaps", "guide"} < set(
+        reference.uns["psne"]["rates"]
+    )
+    assert reference.uns["smoothed"]["params"]["smoothed"]
+    new = ad.AnnData(reference.X, obs=reference.obs[["label", "time"]], var=reference.var)
+    is_rare = (new.obs["label"] == "rare").to_numpy()
+    for align in (False, True):
+        assert_well_placed(placed := ingested(new, reference, align=align), new, reference)
+        assert np.mean(placed.obs["label"][is_rare] == "rare") > 0.9
+    for key in ("smoothed", "by_counts"):
+        labels = ingested(new, reference, key=key).obs["label"]
+        assert np.mean(labels == new.obs["label"]) > 0.9
+    scores = psne_sc.tl.score(reference, copy=True).obs["psne_score"]
+    np.testing.assert_allclose(scores, reference.obs["psne_score"], atol=0.15)
+    assert len(reference.uns["rank_genes_groups"]["names"]["rare"]) == reference.n_vars
+    assert psne_sc.get.rates(reference, ["g0"]).shape == (reference.n_obs, 1)
+
+
 @pytest.mark.parametrize("flavor", ["fitted", "counts"])
 def test_the_estimator_gives_what_the_tools_do(flavor):
     reference, new = split(flavor=flavor)
