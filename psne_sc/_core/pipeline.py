@@ -17,7 +17,7 @@ from .graph.uncertainty import Doubt, find_doubt
 from .landmarks import landmark_rows
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
-from .layout.start import principal_start, random_start, shrunk
+from .layout.start import MOST_UNFOLDED_BY_DESCENT, principal_start, random_start, shrunk, unfolded
 from .options import LayoutOptions
 from .overflow import place_the_rest
 from .threads import Workers
@@ -89,7 +89,10 @@ def _lay_out_rates(
     k = _n_neighbors(options, len(rates.factors))
     neighbors, order = nearest_in_doubt(rates, doubt, k, overlaps, rng, workers)
     rng = np.random.default_rng([options.random_state, 3])
-    start = _start(rates.points(), options, rng)
+    start = _start(points := rates.points(), options, rng)
+    is_principal = isinstance(options.init_pos, str) and options.init_pos == "pca"
+    if is_principal and len(points) > MOST_UNFOLDED_BY_DESCENT:
+        start = unfolded(start, points, neighbors.indices, rng, workers)
     return _lay_out(neighbors.renumbered(order), order, start, options, rng, workers)
 
 

@@ -3,10 +3,15 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array
+from ..arrays import Array, evenly_spaced
+from ..graph.regions import assign, k_means
 from ..rates.rank import leading_directions
+from ..threads import Workers
 
 _SPREAD = 0.01  # Small enough for u to be flat, so that the first steps sort out the whole map.
+MOST_UNFOLDED_BY_DESCENT = 10_000
+_REGIONS, _SAMPLES_PER_REGION, _STEPS = 400, 15, 250
+_KEPT = 0.05  # Of the start: it orders what the walk has drawn into one point.
 
 
 def random_start(n_samples: int, n_components: int, rng: np.random.Generator) -> Array:
@@ -30,6 +35,28 @@ def principal_start(
     limits = np.quantile(scores, [0.005, 0.995], axis=0, method="nearest")
     scores = np.clip(scores, *limits)
     return np.pad(scores, ((0, 0), (0, n_components - scores.shape[1])))
+
+
+def unfolded(
+    start: Array, features: Array, neighbors: Array, rng: np.random.Generator, workers: Workers
+) -> Array:
+    """Smooth a start over a coarse graph of regions.
+
+    Principal components fold a curved sheet. Descent undoes that edge by edge, which in a large
+    map takes too many steps.
+    """
+    some = features[evenly_spaced(len(features), _REGIONS * _SAMPLES_PER_REGION)]
+    regions = assign(features, k_means(some, _REGIONS, rng, workers), workers)
+    n, edges = int(regions.max()) + 1, regions[neighbors[:, ::6]]
+    links = np.bincount((n * regions[:, None] + edges).ravel(), minlength=n * n).reshape(n, n)
+    links = links + links.T
+    walk = links / np.maximum(links.sum(axis=1, keepdims=True), 1)
+    sums = np.column_stack([np.bincount(regions, axis) for axis in start.T])
+    means = sums / np.maximum(np.bincount(regions), 1)[:, None]
+    smooth = (np.linalg.matrix_power(walk, _STEPS) @ means)[regions]
+    smooth -= smooth.mean(axis=0)
+    spreads = start.std(axis=0) + 1e-30
+    return smooth / np.maximum(smooth.std(axis=0) / spreads, _KEPT) + _KEPT * start
 
 
 def shrunk(start: Array, rng: np.random.Generator) -> Array:
