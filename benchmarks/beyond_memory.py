@@ -47,7 +47,7 @@ def run_capped(reader: str, path: Path) -> tuple[str, str, str]:
     except MemoryError:
         return "MemoryError", "", ""
     seconds = time.perf_counter() - start
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    peak = common.memory_gib("VmHWM")
     return f"{seconds:.0f}", f"{peak:.2f}", f"{common.accuracy(adata.obsm['X_psne'], LABELS):.3f}"
 
 

@@ -14,13 +14,16 @@ import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
+from sklearn.neighbors import KNeighborsClassifier
 
 DOCS = Path(__file__).parents[1] / "docs"
-MOST_CELLS = 5000
+MOST_CELLS, MOST_JUDGED = 5000, 200_000
 
 matplotlib.use("Agg")
 warnings.simplefilter("ignore")
@@ -64,15 +67,23 @@ def codes(adata: ad.AnnData, column: str = "label") -> np.ndarray:
     return pd.factorize(adata.obs[column])[0]
 
 
-def map_neighbors(points: np.ndarray, k: int = 15) -> np.ndarray:
-    return KDTree(points).query(points, k + 1)[1][:, 1:]
+def map_neighbors(points: np.ndarray, k: int = 15, rows: object = slice(None)) -> np.ndarray:
+    return KDTree(points, balanced_tree=False).query(points[rows], k + 1)[1][:, 1:]
 
 
 def accuracy(points: np.ndarray, labels: np.ndarray) -> float:
     """How often a cell's label is the commonest among its 15 map neighbours."""
-    near = labels[map_neighbors(points)]
+    rows = slice(None, None, len(points) // MOST_JUDGED + 1)
+    near = labels[map_neighbors(points, rows=rows)]
     votes = np.stack([(near == label).sum(axis=1) for label in range(labels.max() + 1)])
-    return float(np.mean(votes.argmax(axis=0) == labels))
+    return float(np.mean(votes.argmax(axis=0) == labels[rows]))
+
+
+def accuracy_across(points: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> float:
+    """As `accuracy`, but with the neighbours taken from other groups alone."""
+    folds = LeaveOneGroupOut()
+    guesses = cross_val_predict(KNeighborsClassifier(15), points, labels, groups=groups, cv=folds)
+    return float(np.mean(guesses == labels))
 
 
 def ari(points: np.ndarray, labels: np.ndarray) -> float:
@@ -85,6 +96,11 @@ def clumping(points: np.ndarray) -> float:
     """Density within 15 neighbours over that within 300. An even map has about 1."""
     near, far = np.median(KDTree(points).query(points, [16, 301])[0] ** 2, axis=0)
     return float((15 / near) / (300 / far))
+
+
+def memory_gib(field: str) -> float:
+    """This process's `VmRSS`, or its peak `VmHWM`. Needs Linux."""
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 2**20
 
 
 def mean_and_spread(values: pd.Series) -> str:
@@ -119,7 +135,7 @@ def panels(n_rows: int, n_columns: int, size: float = 3.0) -> tuple[Figure, np.n
 def draw(ax: Axes, points: np.ndarray, colours: np.ndarray, title: str) -> None:
     """Draw a map. Integers are taken for categories."""
     order = np.random.default_rng(0).permutation(len(points))
-    style = {"s": np.clip(12_000 / len(points), 0.5, 16), "linewidths": 0}
+    style = {"s": np.clip(12_000 / len(points), 0.6, 16), "linewidths": 0}
     if colours.dtype.kind == "i":
         palette = matplotlib.colormaps["tab10" if colours.max() < 10 else "tab20"]
         colours = palette(colours % 20)
@@ -129,5 +145,6 @@ def draw(ax: Axes, points: np.ndarray, colours: np.ndarray, title: str) -> None:
 
 
 def write_image(name: str, figure: Figure) -> None:
-    figure.savefig(DOCS / "images" / f"{name}.png", dpi=80)
+    figure.savefig(path := DOCS / "images" / f"{name}.png", dpi=80)
+    Image.open(path).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(path)
     plt.close(figure)

@@ -34,7 +34,7 @@ def psne_ending_with(kl: bool) -> Method:
 
     def method(adata: AnnData, seed: int) -> np.ndarray:
         with (
-            mock.patch.object(descent, "FINAL_ATTRACTION", 1.0),
+            mock.patch.object(descent, "final_attraction", lambda _: 1.0),
             mock.patch.object(Forces, "__call__", chosen),
         ):
             return psne()(adata, seed)
@@ -58,9 +58,40 @@ def scanpy_graph(adata: AnnData, seed: int) -> None:
 
 
 def scanpy_umap(adata: AnnData, seed: int) -> np.ndarray:
-    scanpy_graph(adata, seed)
+    log_pca(adata, seed)
+    return umap_of(adata, "X_pca", seed)
+
+
+def scaled_pca(adata: AnnData, seed: int, batch_key: str | None = None) -> AnnData:
+    """Seurat's steps: normalise, log, 2,000 variable genes, scale each, 30 components."""
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    adata.var["highly_variable"] = True
+    if adata.n_vars > 2000:
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000, batch_key=batch_key)
+    chosen = adata[:, adata.var["highly_variable"]].copy()
+    sc.pp.scale(chosen, max_value=10)
+    sc.pp.pca(chosen, n_comps=min(30, min(chosen.shape) - 1), random_state=seed)
+    return chosen
+
+
+def umap_of(adata: AnnData, scores: str, seed: int) -> np.ndarray:
+    sc.pp.neighbors(adata, use_rep=scores, random_state=seed)
     sc.tl.umap(adata, random_state=seed)
     return adata.obsm["X_umap"]
+
+
+def scaled_umap(adata: AnnData, seed: int) -> np.ndarray:
+    return umap_of(scaled_pca(adata, seed), "X_pca", seed)
+
+
+def harmony_umap(adata: AnnData, seed: int) -> np.ndarray:
+    import harmonypy
+
+    chosen = scaled_pca(adata, seed, "batch")
+    fit = harmonypy.run_harmony(chosen.obsm["X_pca"], chosen.obs, "batch", verbose=False)
+    chosen.obsm["harmony"] = np.asarray(fit.Z_corr)
+    return umap_of(chosen, "harmony", seed)
 
 
 def _tsne(scores: np.ndarray, seed: int) -> np.ndarray:
@@ -79,7 +110,10 @@ def pearson_tsne(adata: AnnData, seed: int) -> np.ndarray:
     chosen = adata[:, adata.var["highly_variable"]].copy()
     residuals = sc.experimental.pp.normalize_pearson_residuals(chosen, inplace=False)["X"]
     # A cell with no counts in those genes has no residuals.
-    return _tsne(sc.pp.pca(np.nan_to_num(residuals), n_comps=20, random_state=seed), seed)
+    return _tsne(
+        sc.pp.pca(np.nan_to_num(residuals), n_comps=min(20, chosen.n_vars - 1), random_state=seed),
+        seed,
+    )
 
 
 def log_pacmap(adata: AnnData, seed: int) -> np.ndarray:

@@ -23,7 +23,7 @@ def recall(counts: object) -> float:
         divergence = rates.divergence(workers)
         rows = rng.permutation(divergence.shape[0])[:5000]
         some = RateDivergence(divergence.queries[rows], divergence.keys)
-        found = Partition(divergence, 60, rng, workers).search(some.queries, rows)
+        found = Partition(divergence, 60, rng, workers).search(some.queries, workers, rows)
         truth = exact_neighbors(some, 60, workers, rows)
         mass = conditional_affinities(truth.divergences, 30, workers)
     is_found = (truth.indices[:, :, None] == found.indices[:, None]).any(axis=2)

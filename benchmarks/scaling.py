@@ -1,152 +1,73 @@
-"""Time by stage and memory, up to a million cells. Needs Linux, and 12 GB of memory."""
+"""Time and memory up to a million cells. Needs Linux, and 16 GB of memory."""
 
 import ctypes
 import signal
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
-from unittest import mock
 
 import common
 import numpy as np
 import pandas as pd
 import simulations
 from anndata import AnnData
-from matplotlib import pyplot as plt
 from methods import THREADS, psne
 
-from psne_sc._core import pipeline
-from psne_sc._core.graph import neighbors
-from psne_sc._core.rates import fit
-from psne_sc._core.rates import model as rates
-from psne_sc._core.threads import Workers
-from psne_sc._input import checks
-
-SIZES = {10_000: 1500, 30_000: 1500, 100_000: 1500, 300_000: 600, 1_000_000: 600}  # And depths.
-STAGES = {
-    "read and check": (checks, "survey"),
-    "fit the rates": (pipeline, "fit_model"),
-    "project": (pipeline, "project"),
-    "neighbours": (pipeline, "rate_neighbors"),
-    "affinities": (pipeline, "sparse_affinities"),
-    "layout": (pipeline, "fast_descent"),
-}
+import psne_sc
 
 
-def machine_rates() -> dict[str, float]:
-    """What the threads can do in a second, each at its simplest."""
-    square, stream = np.ones((1500, 1500), np.float32), np.ones(10**8, np.float32)
-    small = np.zeros((THREADS * 2, 50_000), np.float32)
-    jobs = {
-        "flop": (lambda _: square @ square, 2 * 1500**3),
-        "byte": (lambda _: stream.max(), stream.nbytes),
-        "exp": (lambda t: [np.exp(small[t], out=small[~t]) for _ in range(2000)], 10**8),
-    }
-    result = dict.fromkeys(jobs, 0.0)
-    with Workers(THREADS) as workers:
-        for unit, (job, amount) in [*jobs.items()] * 3:
-            start = time.perf_counter()
-            workers.over_blocks(lambda rows, job=job: job(rows.start), THREADS, 1)
-            result[unit] = max(result[unit], THREADS * amount / (time.perf_counter() - start))
-    return result
-
-
-@contextmanager
-def watching(seconds: Counter, work: Counter) -> Iterator[None]:
-    """Time each stage, and count the work that it cannot avoid."""
-    now = [""]
-
-    def timed(stage: str, function: Callable) -> Callable:
-        def wrapper(*arguments: Any) -> Any:
-            now[0], start = stage, time.perf_counter()
-            result = function(*arguments)
-            seconds[stage] += time.perf_counter() - start
-            if stage == "affinities":
-                work["edges"] = result.nnz
-            return result
-
-        return wrapper
-
-    def solve_block(
-        counts: Any, rows: slice, *rest: Any, original: Callable = rates.solve_block
-    ) -> Any:
-        n_products = 1 + 2 * rest[-1] + 2 * -(-rest[-1] // 3)
-        work[now[0]] += 2 * n_products * (rows.stop - rows.start) * rest[-2].values.size
-        return original(counts, rows, *rest)
-
-    def push(block: np.ndarray, *rest: Any, original: Callable = neighbors._push) -> None:
-        work["pairs"] += block.size
-        original(block, *rest)
-
-    with ExitStack() as patches:
-        for stage, (module, name) in STAGES.items():
-            patches.enter_context(
-                mock.patch.object(module, name, timed(stage, getattr(module, name)))
-            )
-        for module in (fit, rates):
-            patches.enter_context(mock.patch.object(module, "solve_block", solve_block))
-        patches.enter_context(mock.patch.object(neighbors, "_push", push))
-        yield
-
-
-def memory_gib(field: str) -> float:
-    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 2**20
-
-
-def run(n_cells: int, depth: int, speeds: dict[str, float]) -> dict[str, Any]:
-    counts, labels = simulations.atlas(n_cells, depth)
-    adata, seconds, work = AnnData(counts), Counter(), Counter()
+def measure(call: Callable[[], object]) -> dict[str, float]:
     ctypes.CDLL(None).malloc_trim(0)  # Else the run would reuse freed memory unseen.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before, ticks = memory_gib("VmRSS"), [time.perf_counter()]
+    before, ticks = common.memory_gib("VmRSS"), [time.perf_counter()]
     # Python hears this timer exactly when it would hear Ctrl-C.
     signal.signal(signal.SIGALRM, lambda *_: ticks.append(time.perf_counter()))
     signal.setitimer(signal.ITIMER_REAL, 0.1, 0.1)
-    with watching(seconds, work):
-        points = psne()(adata, 0)
+    call()
     signal.setitimer(signal.ITIMER_REAL, 0)
-    total, entry = time.perf_counter() - ticks[0], adata.uns["psne"]
-    summary = {
-        "counts a cell": f"{depth:,}",
-        "seconds": f"{total:.1f}",
-        "input, GiB": f"{8 * counts.nnz / 2**30:.2f}",
-        "peak beyond it, GiB": f"{memory_gib('VmHWM') - before:.2f}",
-        "longest wait for Ctrl-C, s": f"{np.diff(ticks).max():.1f}",
-        "label accuracy": f"{common.accuracy(points, labels):.3f}",
+    ticks.append(time.perf_counter())
+    return {
+        "seconds": ticks[-1] - ticks[0],
+        "GiB beyond the input": common.memory_gib("VmHWM") - before,
+        "longest wait for Ctrl-C, s": np.diff(ticks).max(),
     }
-    needs = {
-        "read and check": (8 * counts.nnz, "byte"),
-        "fit the rates": (work["fit the rates"], "flop"),
-        "project": (work["project"], "flop"),
-        "neighbours": (2 * (entry["params"]["n_factors"] + 2) * work["pairs"], "flop"),
-        "affinities": (16 * 60 * n_cells, "exp"),
-        "layout": (8 * work["edges"] * entry["n_iter"], "byte"),
-    }
-    stages = {
-        stage: f"{seconds[stage]:.1f} ({amount / speeds[unit]:.2f}, by {unit})"
-        for stage, (amount, unit) in needs.items()
-    }
-    print(n_cells, summary, f"{work['pairs'] / n_cells:,.0f} keys searched a cell", flush=True)
-    return {"summary": summary, "stages": stages, "seconds": seconds | Counter(total=total)}
+
+
+def mapping(adata: AnnData, **options: str) -> dict[str, float]:
+    adata.uns.clear()  # Else its fit would be reused.
+    return measure(partial(psne(**options), adata, 0))
 
 
 def main() -> None:
-    psne()(AnnData(simulations.atlas(25_000)[0]), 0)
-    speeds = machine_rates()
-    runs = {n_cells: run(n_cells, depth, speeds) for n_cells, depth in SIZES.items()}
-    summaries = pd.DataFrame({f"{n:,}": result["summary"] for n, result in runs.items()})
-    common.write_table("scaling", summaries.T.rename_axis("cells"))
-    stages = pd.DataFrame({f"{n:,} cells": runs[n]["stages"] for n in (100_000, 1_000_000)})
-    limits = ", ".join(f"{rate / 1e9:.0f} G{unit}/s" for unit, rate in speeds.items())
-    common.write_table("stages", stages.rename_axis(f"seconds (limit at {limits})"))
+    counts, labels = simulations.atlas(1_000_000)
+    large, small = AnnData(counts), AnnData(counts[:100_000])
+    large.obs["label"], small.obs["batch"] = pd.Categorical(labels), np.arange(100_000) % 20
+    mapping(small, batch_key="batch")
+    rows, accuracies = {}, {}
 
-    figure, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
-    pd.DataFrame({n: r["seconds"] for n, r in runs.items()}).T.plot(ax=ax, loglog=True, marker="o")
-    ax.set(xlabel="cells", ylabel="seconds")
-    common.write_image("scaling", figure)
+    def add(name: str, figures: dict[str, float], adata: AnnData) -> None:
+        rows[name] = figures
+        accuracies[name] = common.accuracy(adata.obsm["X_psne"], labels[: adata.n_obs])
+
+    # The plain call runs before each of the others, so that their ratios share the machine's state.
+    plain = [mapping(small)]
+    add("100,000 cells", plain[0], small)
+    add("100,000 cells in 20 batches", mapping(small, batch_key="batch"), small)
+    plain.append(mapping(small))
+    add("1,000,000 cells", mapping(large), large)
+    plain.append(mapping(small))
+    ingest = partial(psne_sc.tl.ingest, obs="label", n_jobs=THREADS, progress=False)
+    add("`tl.ingest` of 100,000 on those", measure(partial(ingest, small, large)), small)
+    rows["100,000 cells"] = pd.DataFrame(plain).median().to_dict()
+
+    bins = simulations.recording(1_000_000)
+    mapping(bins[:30_000].copy(), smooth_over="time")
+    rows["1,000,000 bins of 30 units"] = mapping(bins)
+    rows["the same with `smooth_over`"] = mapping(bins, smooth_over="time")
+    table = pd.DataFrame(rows).T.map("{:.1f}".format)
+    table["label accuracy"] = pd.Series(accuracies).map("{:.3f}".format)
+    common.write_table("scaling", table.fillna(""))
 
 
 if __name__ == "__main__":

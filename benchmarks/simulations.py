@@ -32,6 +32,39 @@ def population(n_cells: int, n_rare: int, seed: int) -> tuple[AnnData, np.ndarra
     return _observe(log_rates, depths, rng), depths
 
 
+def noise(n_cells: int, n_genes: int, depth: float, seed: int) -> AnnData:
+    """One population of shallow samples, without the empty ones."""
+    rng = np.random.default_rng(seed)
+    adata = _observe(rng.normal(0, 1.2, n_genes), rng.lognormal(np.log(depth), 0.5, n_cells), rng)
+    return adata[adata.X.getnnz(axis=1) > 0].copy()
+
+
+def subtypes(n_cells: int, seed: int = 0) -> tuple[AnnData, np.ndarray]:
+    """Ten lineages of 12 subtypes, each with 20 raised genes. Their sizes span 200-fold."""
+    rng, n_genes = np.random.default_rng(seed), 4000
+    log_rates = np.tile(baseline := rng.normal(0, 1.8, n_genes), (120, 1))
+    log_rates += np.tile(
+        rng.normal(0, 1, (10, n_genes)) * (rng.random((10, n_genes)) < 0.2), (12, 1)
+    )
+    for row in log_rates:
+        row[rng.choice(np.flatnonzero(abs(baseline - 1.5) < 1.5), 20, replace=False)] += 2
+    shares = 200 ** -np.linspace(0, 1, 120)
+    labels = rng.choice(120, n_cells, p=shares / shares.sum())
+    blocks = [
+        _observe(log_rates[some], rng.lognormal(np.log(1000), 0.4, len(some)), rng).X
+        for some in np.array_split(labels, n_cells // 2000)
+    ]
+    return AnnData(sparse.vstack(blocks, format="csr")), labels
+
+
+def recording(n_bins: int, n_units: int = 30) -> AnnData:
+    """Bins of 0.1 s with about six spikes, from units tuned to an angle that wanders."""
+    rng = np.random.default_rng(0)
+    offsets = rng.normal(0, 0.2, (n_bins, 1)).cumsum(axis=0) - 2 * np.pi * rng.random(n_units)
+    counts = sparse.csr_matrix(rng.poisson(0.8 * np.exp(3 * (np.cos(offsets) - 1))), dtype="f4")
+    return AnnData(counts, {"time": np.arange(n_bins) / 10})
+
+
 def atlas(n_cells: int, depth: int = 1500, seed: int = 0) -> tuple[sparse.csr_matrix, np.ndarray]:
     """Droplet counts of 20,000 genes: 30 types, each a blend of 40 programs that varies by cell."""
     n_genes, n_programs, n_types = 20_000, 40, 30

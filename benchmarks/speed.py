@@ -1,4 +1,4 @@
-"""Time from raw counts to a map, beside the peers in the same run. Run nothing else meanwhile."""
+"""Time from raw counts to a map, beside the peers in the same run. Run nothing else."""
 
 import os
 import subprocess
@@ -25,6 +25,9 @@ METHODS = {
     "p-SNE in 3-D": methods.psne(n_components=3),
     'p-SNE, flavor="counts"': methods.psne(flavor="counts"),
 }
+ONLY_SMALL = ("log-PCA + openTSNE", 'p-SNE, flavor="counts"')
+SLOW = ("scanpy UMAP", "p-SNE in 3-D", *ONLY_SMALL)  # Timed once; the others three times.
+WHOLE = ("seqfish_embryo", "xenium_bone_marrow")
 FIRST_CALLS = """
 import time, anndata, psne_sc, simulations
 counts = simulations.atlas(3000)[0]
@@ -35,26 +38,42 @@ for _ in range(3):
 """
 
 
-def beside_the_peers() -> None:
-    warm_up, rows = simulations.atlas(9000)[0], []
-    for n_cells in (10_000, 100_000):
-        counts, labels = simulations.atlas(n_cells)
-        for name, method in METHODS.items():
-            if n_cells == 10_000:
-                method(AnnData(warm_up.copy()), 0)
-            elif "counts" in name:
-                continue  # Quadratic: a hundred times as long.
-            adata, start = AnnData(counts.copy()), time.perf_counter()
-            points = method(adata, 0)
-            seconds = time.perf_counter() - start
-            if name == "p-SNE":
-                ours = seconds
-            accuracy = common.accuracy(points, labels)
-            rows.append(
-                (f"{n_cells:,}", name, f"{seconds:.1f}", f"{seconds / ours:.1f}", f"{accuracy:.3f}")
-            )
+def timed(method: methods.Method, counts: object) -> tuple[float, np.ndarray]:
+    adata, start = AnnData(counts.copy()), time.perf_counter()
+    points = method(adata, 0)
+    return time.perf_counter() - start, points
+
+
+def beside_the_peers(folder: Path) -> None:
+    warm_up = simulations.atlas(12_000)[0]
+    for method in METHODS.values():
+        timed(method, warm_up)
+    sets = {f"simulated, {n:,}": (*simulations.atlas(n), list(METHODS)) for n in (10_000, 100_000)}
+    for name in WHOLE:
+        adata = common.load(folder, name, most_cells=10**9)
+        labels = common.codes(adata) if "label" in adata.obs else None
+        sets[f"{name}, {adata.n_obs:,}"] = adata.X, labels, list(METHODS)[:2]
+
+    rows, maps = [], []
+    for title, (counts, labels, names) in sets.items():
+        ours = None
+        for name in names:
+            if name in ONLY_SMALL and counts.shape[0] > 10_000:
+                continue
+            runs = [timed(METHODS[name], counts) for _ in range(1 if name in SLOW else 3)]
+            seconds, points = np.median([seconds for seconds, _ in runs]), runs[0][1]
+            ours = ours or seconds
+            accuracy = "" if labels is None else f"{common.accuracy(points, labels):.3f}"
+            rows.append((title, name, f"{seconds:.1f}", f"{seconds / ours:.1f}", accuracy))
+            if not title.startswith("simulated"):
+                colours = np.log(counts.sum(axis=1).A1) if labels is None else labels
+                maps.append((points, colours, f"{title}: {name}"))
     columns = ["cells", "pipeline", "seconds", "times p-SNE's", "label accuracy"]
     common.write_table("speed", pd.DataFrame(rows, columns=columns), index=False)
+    figure, axes = common.panels(len(WHOLE), 2, 5)
+    for ax, drawn in zip(axes.flat, maps, strict=True):
+        common.draw(ax, *drawn)
+    common.write_image("imaging", figure)
 
 
 def small_runs() -> None:
@@ -87,5 +106,6 @@ def small_runs() -> None:
 
 
 if __name__ == "__main__":
+    data = common.data_folder(__doc__)
     small_runs()
-    beside_the_peers()
+    beside_the_peers(data)

@@ -11,7 +11,6 @@ from scipy.stats import spearmanr
 METHODS = {
     "p-SNE": methods.psne(),
     "last phase plain Hellinger": methods.psne_ending_with(kl=False),
-    "last phase KL": methods.psne_ending_with(kl=True),
     "scanpy UMAP": methods.scanpy_umap,
 }
 
@@ -26,6 +25,12 @@ def measure(method: methods.Method, seed: int, axes: list) -> dict[str, float]:
         scores[f"sheet of {n_cells:,}: distance order"] = order
         if axes:
             common.draw(axes.pop(0), points, places[:, 0], f"sheet of {n_cells:,}")
+
+    adata = simulations.noise(3000, 20, 3, seed)
+    depths, points = np.log(adata.X.sum(axis=1).A1), method(adata, seed)
+    scores["noise at 3 counts: clumping"] = common.clumping(points)
+    if axes:
+        common.draw(axes.pop(0), points, depths, "noise at 3 counts, by depth")
 
     adata, depths = simulations.population(3000, 0, seed)
     points, log_depths = method(adata, seed), np.log(depths)
@@ -42,12 +47,31 @@ def measure(method: methods.Method, seed: int, axes: list) -> dict[str, float]:
     return scores
 
 
+def rare_types() -> None:
+    adata, labels = simulations.subtypes(40_000)
+    compared = {
+        "p-SNE": methods.psne(),
+        "p-SNE, n_factors=50": methods.psne(n_factors=50),
+        "scanpy UMAP": methods.scanpy_umap,
+    }
+    figure, axes = common.panels(1, len(compared), 4.5)
+    table = {}
+    for ax, (name, method) in zip(axes[0], compared.items(), strict=True):
+        points = method(adata.copy(), 0)
+        is_among_kin = (labels[common.map_neighbors(points, 10)] == labels[:, None]).sum(axis=1) > 5
+        table[name] = str((pd.Series(is_among_kin).groupby(labels).mean() > 0.5).sum())
+        common.draw(ax, points, labels // 10 + 7 * labels, name)
+    common.write_table("rare_types", pd.DataFrame(table, index=["subtypes found, of 120"]))
+    common.write_image("rare_types", figure)
+
+
 def main() -> None:
-    figure, axes = common.panels(len(METHODS), 4)
+    rare_types()
+    figure, axes = common.panels(len(METHODS), 5, 2.6)
     table = {}
     for row, (name, method) in zip(axes, METHODS.items(), strict=True):
         row[0].set_ylabel(name)
-        runs = pd.DataFrame([measure(method, s, list(row) * (s == 0)) for s in range(4)])
+        runs = pd.DataFrame([measure(method, s, list(row) * (s == 0)) for s in range(3)])
         table[name] = runs.apply(common.mean_and_spread).str.removesuffix(" ± nan")
     common.write_table("structure", pd.DataFrame(table))
     common.write_image("structure", figure)

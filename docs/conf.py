@@ -9,7 +9,7 @@ copyright = "2026, the psne_sc developers"
 release = psne_sc.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "_templates", "tables"]
+exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 html_theme = "furo"
 default_role = "literal"
@@ -27,3 +27,12 @@ nb_execution_timeout = 600
 nb_merge_streams = True
 here = Path(__file__).parent
 shutil.copytree(here.parent / "tutorials", here / "tutorials", dirs_exist_ok=True)
+
+
+def setup(app):
+    """The pages link to the tutorials where the repository has them, and Sphinx to their copies."""
+
+    def relink(_app, _name, source):
+        source[0] = source[0].replace("](../tutorials/", "](tutorials/")
+
+    app.connect("source-read", relink)
