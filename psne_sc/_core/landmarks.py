@@ -1,6 +1,6 @@
 """A finished map of bounded size, on which any number of other samples are placed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,11 @@ def landmark_rows(rates: FittedRates, rng: np.random.Generator, workers: Workers
     return np.sort(np.argpartition(waits, n_chosen)[:n_chosen])
 
 
+def _factor_points(rates: FittedRates) -> Array:
+    """Without the rare types' axes, on which a known type of a few samples would look new."""
+    return replace(rates, rare=None).points()
+
+
 @dataclass(frozen=True)
 class Landmarks:
     """Samples with places on the map, ready to be searched."""
@@ -61,7 +66,7 @@ class Landmarks:
         if len(coordinates) > MOST_EXACT_SEARCH:
             k, rng = n_neighbors(len(coordinates)), np.random.default_rng(0)
             partition = Partition(divergence, k, rng, workers, recall=_RECALL)
-        return cls(divergence, partition, rates.points(), coordinates, labels)
+        return cls(divergence, partition, _factor_points(rates), coordinates, labels)
 
     def neighbors(self, queries: Array, workers: Workers, own: Array | None = None) -> Neighbors:
         if self.partition:
@@ -71,7 +76,7 @@ class Landmarks:
 
     def place(self, new: FittedRates, workers: Workers) -> Placed:
         found = self.neighbors(new.divergence(workers).queries, workers)
-        misfit = misfits(new.points(), found.indices, self.points, workers)
+        misfit = misfits(_factor_points(new), found.indices, self.points, workers)
         return placed(found, misfit, self.coordinates, self.labels, workers)
 
     def place_all(self, new: FittedRates, source: CountSource, workers: Workers) -> Placed:
