@@ -7,7 +7,7 @@ from ..threads import Workers
 
 # A sample is held against the mean of this many neighbours. That averages their noise away, and
 # unlike the distance to each of them, it is small anywhere inside a loose type.
-N_NEIGHBORS = 20
+N_NEIGHBORS = 25
 _MOST_CALIBRATING = 2048  # Shares then come in steps of 0.0005.
 NOVEL = 0.95  # A sample above this looks new, as one in twenty of the reference's own does.
 _MANY_NOVEL = 0.1  # Twice that is more than depth or a batch's remains explain.
