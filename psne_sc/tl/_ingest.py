@@ -74,7 +74,7 @@ def ingest(
         cells, and its share of the affinity, from 0 to 1.
     ``obs["psne_novelty"]``
         From 0 to 1: the share of the reference's own cells that fit it better. One known cell in
-        twenty is above 0.95, and nearly every cell of a new type.
+        twenty is above 0.95, and most cells of a distinct new type.
     ``obs["psne_empty"]``
         True for the cells without counts, whose places and labels mean nothing. Only if there are
         any.
