@@ -27,6 +27,14 @@ def clustered(n=240, genes=120, depth=400, types=3, seed=0, labels=None, shifts=
     return as_adata(sparse.csr_matrix(rng.poisson(rates).astype(np.float32)), labels)
 
 
+def as_reads(molecules, seed=0):
+    """Amplify each molecule by its own factor, and by its cell's."""
+    rng, entries = np.random.default_rng(seed), molecules.tocoo()
+    by_cell = rng.lognormal(4, 0.5, molecules.shape[0])
+    reads = rng.poisson(rng.gamma(0.7 * entries.data) * by_cell[entries.row])
+    return sparse.csr_matrix((reads.astype(np.float32), entries.coords), molecules.shape)
+
+
 def as_adata(counts, labels=None):
     n, genes = counts.shape
     obs = pd.DataFrame(index=[f"c{i}" for i in range(n)])

@@ -9,23 +9,23 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.fitted import FittedRates
+from .._core.fitted import PER_SAMPLE, FittedRates
 from .._core.rare.profiles import RareTypes
-from .._core.rates.model import RateModel
+from .._core.rates.model import REQUIRED_FIELDS, RateModel
 from .._input.matching import GeneSet
 from .._report import say, warn
 from .entries import Entry, UnusableEntryError, has_fit, kind_of, read_entry
 from .marks import are_among, mark_rows
 
-# The fields of `FittedRates` with a row for each sample, and the ends of their keys in `obsm`.
-PER_SAMPLE = {"factors": "factors", "uncorrected": "factors_uncorrected", "rare": "rare_types"}
+# The keys in `obsm` end in the name of their field, or in these.
+_SUFFIXES = {"uncorrected": "factors_uncorrected", "rare": "rare_types"}
 _OPTIONAL = ("damping", "batch_overlaps", "guide")
 _PER_GENE = ("genes", "baseline", "loadings", "loading_variances", "mean_rates")
 
 
 def per_sample_keys(key: str) -> dict[str, str]:
     """Return where in `obsm` the entry under `key` would keep each of `PER_SAMPLE`."""
-    return {field: f"{key}_{suffix}" for field, suffix in PER_SAMPLE.items()}
+    return {field: f"{key}_{_SUFFIXES.get(field, field)}" for field in PER_SAMPLE}
 
 
 def pack_genes(genes: GeneSet) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def unpack_genes(entry: Entry) -> GeneSet:
 def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return a fit's part of the entry, and its arrays for `obsm`."""
     keys = {f: name for f, name in per_sample_keys(key).items() if getattr(rates, f) is not None}
-    stored = asdict(rates.model) | {"per_sample": np.array(list(keys), object)}
+    stored = rates.model.stated | {"per_sample": np.array(list(keys), object)}
     stored |= {f: getattr(rates, f) for f in _OPTIONAL if getattr(rates, f) is not None}
     if rates.rare_types is not None:
         stored["rare_types"] = asdict(rates.rare_types)
@@ -132,7 +132,8 @@ def _foreign(is_known: Array, obsm_key: str) -> str:
 
 
 def _model(stored: Entry) -> RateModel | None:
-    values = _finite(stored, [field.name for field in fields(RateModel)])
+    present = [field.name for field in fields(RateModel) if field.name in stored]
+    values = _finite(stored, [*REQUIRED_FIELDS, *present])
     if values is None or len({values[field].shape[:1] for field in _PER_GENE}) > 1:
         return None
     return RateModel(**{field: v if v.ndim else v.item() for field, v in values.items()})

@@ -4,13 +4,12 @@ docs/format.md describes them.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
 from anndata import AnnData
 
-from .._core.rates.model import RateModel
+from .._core.rates.model import REQUIRED_FIELDS
 from .._input import arguments
 from .._input.select import require_anndata
 
@@ -27,7 +26,7 @@ _OF_MAP = (
     *("params.flavor", "params.use_raw", "params.check_values"),
 )
 _OF_FIT = (
-    *(f"rates.{field.name}" for field in fields(RateModel)),
+    *(f"rates.{name}" for name in REQUIRED_FIELDS),
     *("rates.fingerprint", "rates.per_sample", "row_marks.rates", "params.size_factors"),
 )
 _OF_GRAPH = ("distances_key", "connectivities_key")

@@ -48,8 +48,9 @@ def are_among(marks: Array, stored: Array) -> Array:
 
 def shared_values(rates: FittedRates) -> Iterator[Any]:
     """Yield the numbers and arrays of a fit that are not by sample."""
+    yield from rates.model.stated.values()
     for name, value in vars(rates).items():
-        if value is not None and name not in PER_SAMPLE:
+        if value is not None and name not in ("model", *PER_SAMPLE):
             yield from vars(value).values() if is_dataclass(value) else [value]
 
 

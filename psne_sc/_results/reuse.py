@@ -20,7 +20,7 @@ from .._report import say
 from . import storage
 from .marks import shared_values
 
-METHOD_REVISION = 2  # Raise it when the fit changes, so that stored fits are made again.
+METHOD_REVISION = 3  # Raise it when the fit changes, so that stored fits are made again.
 
 
 @dataclass(frozen=True)

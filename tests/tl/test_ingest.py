@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import as_adata, clustered, embed, run_python, snapshot
+from helpers import as_adata, as_reads, clustered, embed, run_python, snapshot
 from scipy.spatial.distance import cdist
 
 import psne_sc
@@ -234,6 +234,20 @@ def test_a_saved_reference_works_in_a_new_process_without_its_counts(tmp_path):
     """)
     expected = ingested(new, reference).obsm["X_psne"]
     np.testing.assert_array_equal(np.load(tmp_path / "places.npy"), expected)
+
+
+def test_a_saved_map_of_reads_projects_its_own_cells_as_before(tmp_path):
+    reference = clustered()
+    reference.X = as_reads(reference.X)
+    new = reference.copy()
+    psne_sc.tl.psne(reference)
+    reference.write_h5ad(tmp_path / "reads.h5ad")
+    saved = ad.read_h5ad(tmp_path / "reads.h5ad")
+    assert_well_placed(placed := ingested(new, saved), new, saved)
+    np.testing.assert_array_equal(placed.obsm["X_psne"], ingested(new, reference).obsm["X_psne"])
+    del saved.uns["psne"]["rates"]["is_amplified"]
+    with pytest.raises(ValueError, match="no longer fits"):
+        ingested(new, saved)
 
 
 def test_format_1_opens_whole():

@@ -27,6 +27,9 @@ _LEAST_PRIOR_INFORMATION = 3.0
 LEAST_INFORMATION = 0.5
 _LEAST_OVERDISPERSION = 0.003
 _MOST_OVERDISPERSION = 5.0
+# Counts are taken to be amplified if those above zero have this geometric mean. Their fitted means
+# ignore the jackpots, which would drive the estimate of the overdispersion to any limit.
+_AMPLIFIED, _MOST_IF_AMPLIFIED = 4.0, 1.0
 # A sample this many times deeper than usual would bend the model to itself, and one as much
 # shallower would only take up room. A population of deep samples is usual, however outnumbered.
 WILD, _POPULATION = 30, 50
@@ -95,6 +98,7 @@ def _fit(
         typical_size,
         scale,
         float(np.quantile(sizes, 0.1)) / typical_size,
+        fit.is_amplified,
     )
 
 
@@ -117,6 +121,8 @@ class _Alternation:
         self.baseline: Array = np.zeros(len(totals), np.float32)  # Relative to log(mean_rates).
         self.precision: Array = np.full(self.factors.shape[1], _FIRST_PRECISION, np.float32)
         self.overdispersion = 0.01
+        some = counts.data[evenly_spaced(counts.nnz + 1, 100_000)]
+        self.is_amplified = bool(np.log(some / _AMPLIFIED).sum(dtype=np.float64) > 0)
 
     def regress_loadings(self, n_steps: int) -> None:
         design = Design(
@@ -125,6 +131,7 @@ class _Alternation:
             self.log_sizes,
             np.append(self.precision, _BASELINE_PRECISION),
             self.overdispersion,
+            self.is_amplified,
         )
         start, offsets = np.column_stack([self.loadings, self.baseline]), np.log(self.mean_rates)
         solved, variances = _solve(self.by_gene, offsets, start, design, n_steps, self.workers)
@@ -150,9 +157,11 @@ class _Alternation:
         )
 
     def estimate_overdispersion(self) -> None:
-        self.overdispersion = _estimate_overdispersion(
+        estimate = _estimate_overdispersion(
             self.counts, self.log_sizes, self.factors, self.factor_design(), self.mean_rates
         )
+        most = _MOST_IF_AMPLIFIED if self.is_amplified else _MOST_OVERDISPERSION
+        self.overdispersion = min(max(estimate, _LEAST_OVERDISPERSION), most)
 
     def standardise(self) -> None:
         """Centre and whiten the factors, which leaves the rates as they are."""
@@ -174,9 +183,8 @@ class _Alternation:
     def factor_design(self) -> Design:
         offsets = self.baseline + np.log(self.mean_rates)
         unit_prior = np.ones_like(self.precision)
-        return Design(
-            self.loadings, self.loading_variances, offsets, unit_prior, self.overdispersion
-        )
+        noise = self.overdispersion, self.is_amplified
+        return Design(self.loadings, self.loading_variances, offsets, unit_prior, *noise)
 
 
 def _solve(
@@ -219,4 +227,4 @@ def _estimate_overdispersion(
     weights = 1 / (1 + max(design.overdispersion, 0.1) * means) ** 2
     excess = (weights * ((observed - means) ** 2 - observed)).sum(axis=0)
     estimates = excess / (weights * means**2).sum(axis=0)
-    return float(np.clip(np.median(estimates), _LEAST_OVERDISPERSION, _MOST_OVERDISPERSION))
+    return float(np.median(estimates))

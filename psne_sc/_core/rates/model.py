@@ -3,8 +3,9 @@
 log mean[i, g] = log size[i] + baseline[g] + <factors[i], loadings[g]>
 """
 
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -31,11 +32,24 @@ class RateModel:
     typical_size: float
     count_scale: float
     shallow_size: float  # A tenth of the samples are smaller, relative to the typical size.
+    is_amplified: bool = False  # Whether a molecule gives many counts, as reads do.
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The fields, without those that have a default and are at it."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if field.default is MISSING or getattr(self, field.name) != field.default
+        }
 
     @property
     def information(self) -> Array:
         """Fisher information about each factor in a typical sample."""
         return fisher_weights(self.mean_rates, self.overdispersion) @ self.loadings**2
+
+
+REQUIRED_FIELDS = [field.name for field in fields(RateModel) if field.default is MISSING]
 
 
 def fisher_weights(means: Array, overdispersion: float) -> Array:
@@ -63,7 +77,8 @@ def project(
     if size_variance > 0:
         values, variances = with_ones(values), np.pad(variances, ((0, 0), (0, 1)))
         precision = np.append(precision, np.float32(1 / size_variance))
-    design = Design(values, variances, model.baseline[seen], precision, model.overdispersion)
+    noise = model.overdispersion, bool(model.is_amplified)
+    design = Design(values, variances, model.baseline[seen], precision, *noise)
     relative_sizes = np.clip(sizes / model.typical_size, 1e-9, 1e15).astype(np.float32)
     task = partial(_project_chunk, design, model.count_scale, model.information)
     parts = counts.only(columns[seen]).map(

@@ -3,6 +3,9 @@
 Row i has log mean `row_offsets[i] + design.offsets + design.values @ coefficients[i]`, variance
 `mean + overdispersion * mean^2`, and a Gaussian prior. Rows are samples when factors are fitted,
 and genes when loadings are.
+
+A count's pull on its log mean is `(y - mean) / (1 + overdispersion * mean)`. For amplified counts,
+the second `mean` is replaced by `(y + mean) / 2`, which bounds the pull of a jackpot.
 """
 
 from dataclasses import dataclass
@@ -17,7 +20,7 @@ from ..panels import Panels
 
 LARGEST_LOG_MEAN = np.float32(40)
 _STEPS_PER_CURVATURE = 3
-_ONE = np.float32(1)
+_HALF, _ONE = np.float32(0.5), np.float32(1)
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Design:
     offsets: Array
     prior_precision: Array
     overdispersion: float
+    is_amplified: bool = False
 
     @cached_property
     def panels(self) -> Panels:
@@ -78,10 +82,12 @@ def solve_block(
     direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
     last_slope = np.full(height, np.inf, np.float32)
     overdispersion = np.float32(design.overdispersion)
+    # The weights of amplified counts are the observed curvature already.
+    beyond_expected = np.float32(0) if design.is_amplified else overdispersion
 
     for step in range(n_steps):
         np.exp(log_means, out=weights)
-        _residuals_and_weights(observed, overdispersion, residuals, weights)
+        _residuals_and_weights(observed, overdispersion, design.is_amplified, residuals, weights)
         if step % _STEPS_PER_CURVATURE == 0:
             moments = design.second_moments.reduce(weights)
             ridge = design.prior_precision + moments[:, width:] * design.variance_shares
@@ -90,7 +96,7 @@ def solve_block(
         _turn(gradient, variances, last_gradient, last_slope, direction)
         design.panels.expand(direction, change)
         _advance(
-            gradient, direction, ridge, change, residuals, weights, overdispersion,
+            gradient, direction, ridge, change, residuals, weights, beyond_expected,
             coefficients, log_means, gains,
         )  # fmt: skip
         last_gradient = gradient
@@ -106,15 +112,18 @@ def _make_dense(rows: Array, indptr: Array, indices: Array, data: Array, dense: 
 
 @kernel
 def _residuals_and_weights(
-    observed: Array, overdispersion: float, residuals: Array, weights: Array
+    observed: Array, overdispersion: float, is_amplified: bool, residuals: Array, weights: Array
 ) -> None:
-    """Turn the means in `weights` into the likelihood's slope and expected curvature."""
+    """Turn the means in `weights` into the likelihood's slope and its curvature."""
     for row in range(observed.shape[0]):
         for column in range(observed.shape[1]):
-            mean = weights[row, column]
-            damping = _ONE / (_ONE + overdispersion * mean)
-            residuals[row, column] = (observed[row, column] - mean) * damping
-            weights[row, column] = mean * damping
+            count, mean = observed[row, column], weights[row, column]
+            level = _HALF * (count + mean) if is_amplified else mean
+            damping = _ONE / (_ONE + overdispersion * level)
+            weight = mean * damping
+            if is_amplified:
+                weight *= (_ONE + overdispersion * count) * damping
+            residuals[row, column], weights[row, column] = (count - mean) * damping, weight
 
 
 @kernel

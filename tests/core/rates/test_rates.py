@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from helpers import clustered
+from helpers import as_reads, clustered, purity
 from scipy import optimize, sparse, special, stats
 
 from psne_sc._core.counts import Counts
 from psne_sc._core.fitted import fit_rates
+from psne_sc._core.graph.divergence import metric_root
 from psne_sc._core.options import RateOptions
 from psne_sc._core.rates import genes, regression
 from psne_sc._core.rates.model import project
@@ -59,15 +60,17 @@ def test_varying_genes_beat_abundant_flat_ones(workers):
     assert fit(counts, workers, 10)[0].genes.tolist() == list(range(90, 100))
 
 
+@pytest.mark.parametrize("is_amplified", [False, True])
 @pytest.mark.parametrize("overdispersion", [0.003, 1.0])
-def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion):
+def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion, is_amplified):
     rng = np.random.default_rng(0)
     values = (0.4 * rng.normal(size=(150, 4))).astype(np.float32)
     offsets, row_offsets = rng.normal(size=150).astype(np.float32), np.float32([0, 1, -2])
     counts = rng.poisson(
         np.exp(row_offsets[:, None] + offsets + rng.normal(size=(3, 4)) @ values.T)
     )
-    design = regression.Design(values, 0 * values, offsets, np.ones(4, np.float32), overdispersion)
+    noise = overdispersion, is_amplified
+    design = regression.Design(values, 0 * values, offsets, np.ones(4, np.float32), *noise)
     matrix, start = sparse.csr_matrix(counts, dtype=np.float32), np.zeros((3, 4), np.float32)
     solution = regression.solve_block(matrix, np.arange(3), row_offsets, start, design, 13)
     solved, variances = solution.coefficients, solution.variances
@@ -77,13 +80,23 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion)
         def means(x, row=row):
             return np.exp(row_offsets[row] + offsets + values @ x)
 
-        def loss(x, row=row):
-            success = 1 / (1 + overdispersion * means(x))
-            return x @ x / 2 - stats.nbinom.logpmf(counts[row], 1 / overdispersion, success).sum()
+        def log_likelihoods(means, y=counts[row]):
+            if not is_amplified:
+                return stats.nbinom.logpmf(y, 1 / overdispersion, 1 / (1 + overdispersion * means))
+            shape = y + 2 / overdispersion
+            return stats.nbinom.logpmf(y, shape, shape / (shape + means)) / (
+                overdispersion * shape / 2
+            )
+
+        def loss(x):
+            return x @ x / 2 - log_likelihoods(means(x)).sum()
 
         best = optimize.minimize(loss, np.zeros(4), jac="3-point").x
         np.testing.assert_allclose(solved[row], best, atol=2e-3)
         weights = means(best) / (1 + overdispersion * means(best))
+        if is_amplified:
+            around = [log_likelihoods(means(best) * np.exp(step)) for step in (-0.01, 0, 0.01)]
+            weights = -np.diff(around, 2, axis=0)[0] / 0.01**2
         np.testing.assert_allclose(variances[row], 1 / (weights @ values**2 + 1), rtol=0.01)
 
 
@@ -106,6 +119,18 @@ def test_overdispersion_is_estimated(overdispersion, workers):
     truth = 3 * low_rank_rates(3, rng)
     counts = rng.poisson(rng.gamma(1 / overdispersion, overdispersion * truth))
     assert fit(counts, workers)[0].overdispersion == pytest.approx(overdispersion, rel=0.25)
+
+
+def test_reads_are_told_from_molecules_and_their_jackpots_are_bounded(workers, monkeypatch):
+    cells = clustered(400, genes=300, depth=120, types=6)
+    reads, labels = as_reads(cells.X), cells.obs["label"]
+    assert not fit(cells.X, workers)[0].is_amplified
+    model, factors = fit(reads, workers)
+    assert model.is_amplified
+    monkeypatch.setattr("psne_sc._core.rates.fit._AMPLIFIED", 1e9)
+    unbounded, its_factors = fit(reads, workers)
+    found = purity(factors @ metric_root(model), labels)
+    assert found > purity(its_factors @ metric_root(unbounded), labels) + 0.1
 
 
 def test_factors_do_not_depend_on_the_other_samples(workers):
