@@ -91,10 +91,8 @@ def _without_batch_effects(
     if not batches.any():
         return replace(rates, uncorrected=rates.factors.copy())
     root, rng = metric_root(rates.model), np.random.default_rng([seed, 4])
-    found, inverse = (
-        correct_batches(rates.factors @ root, batches, rng, workers),
-        np.linalg.inv(root),
-    )
+    found = correct_batches(rates.factors @ root, batches, rng, workers)
+    inverse = np.linalg.inv(root)
     return replace(
         rates,
         factors=found.points @ inverse,

@@ -6,9 +6,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..threads import Workers
+from .anchors import whole_shifts
 from .overlap import overlap
 from .regions import batch_members, fit_regions
 
+# Where regions happen to fall decides how two close types are matched, so several fits are
+# averaged: as many as have this many samples between them.
+_MOST_FITS, _SAMPLES_IN_ALL_FITS = 4, 60_000
 _BLOCK = 4096
 
 
@@ -33,14 +37,27 @@ def correct_batches(
         members = groupings[column]
         if len(members) in (1, len(points)):  # Nothing tells an effect from a sample's own state.
             continue
-        regions = fit_regions(points, members, False, rng, workers)
-        shifted = regions.without_shifts(points, members, workers)
-        overlaps[column] = overlap(points, shifted, members, regions, rng)
-        # Batches meet at their common mean, which is where the local metric holds.
-        offset = _mean(points, workers) - _mean(shifted, workers) @ regions.damping
-        _map_in_place(shifted, regions.damping, offset, workers)
-        points, damping = shifted, damping @ regions.damping
+        points, own_damping, overlaps[column] = _correct_column(points, members, rng, workers)
+        damping = damping @ own_damping
     return Correction(points, damping, overlaps)
+
+
+def _correct_column(
+    points: Array, members: list[Array], rng: np.random.Generator, workers: Workers
+) -> tuple[Array, Array, float]:
+    """Return the corrected points, their damping, and the batches' overlap."""
+    whole = whole_shifts(points, members, False, rng, workers)
+    n_fits = int(np.clip(_SAMPLES_IN_ALL_FITS // len(points), 1, _MOST_FITS))
+    fits = [fit_regions(points, members, whole, False, rng, workers) for _ in range(n_fits)]
+    shifted = fits[0].without_shifts(points, members, workers)
+    evidence = overlap(points, shifted, members, fits[0], rng)
+    for done, regions in enumerate(fits[1:], 2):
+        shifted += (regions.without_shifts(points, members, workers) - shifted) / done
+    damping = np.mean([regions.damping for regions in fits], axis=0)
+    # Batches meet at their common mean, which is where the local metric holds.
+    offset = _mean(points, workers) - _mean(shifted, workers) @ damping
+    _map_in_place(shifted, damping, offset, workers)
+    return shifted, damping, evidence
 
 
 def _mean(points: Array, workers: Workers) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, combined_codes, sample_rows
 from ..threads import Workers
+from .anchors import whole_shifts
 from .overlap import Spread
 from .regions import batch_members, fit_regions
 
@@ -37,7 +38,8 @@ def align_query(
     own_members = batch_members(codes)
     joined = np.vstack([anchors, points])
     members = [np.arange(len(anchors)), *(rows + len(anchors) for rows in own_members)]
-    regions = fit_regions(joined, members, True, rng, workers)
+    whole = whole_shifts(joined, members, True, rng, workers)
+    regions = fit_regions(joined, members, whole, True, rng, workers)
     aligned = regions.without_shifts(joined, members, workers)[len(anchors) :]
 
     spread, trust = Spread(anchors, regions.centres), np.zeros(len(points), np.float32)

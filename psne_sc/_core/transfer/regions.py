@@ -12,7 +12,6 @@ import numpy as np
 from ..arrays import Array, sample_rows
 from ..graph.regions import squared_distances
 from ..threads import Workers, blocks
-from .anchors import whole_shifts
 from .field import centres_and_shifts, prior_covariance
 
 ROUNDS = 10
@@ -21,8 +20,9 @@ _FIRST_ROUNDS = 3  # Of k-means alone: a region that spans several types would m
 _SAMPLES_PER_REGION, _MOST_REGIONS = 30, 100
 _MOST_SHIFTS = 100_000  # Batches x regions, which bounds the memory.
 _MOST_FITTED, _FEWEST_FITTED_PER_BATCH = 16_000, 200  # In every round but the last.
-# A membership falls by e for this share more of the squared distance to the nearest centre.
-SOFTNESS = 0.15
+# A membership falls by e for this share more of the squared distance to the nearest centre. Any
+# softer, and a type that one batch is rich in leaks into the next one's, and is drawn there.
+SOFTNESS = 0.12
 # Where noise is slight, a type's batches can lie too far apart to share a region. So while many
 # samples have met no other batch, memberships reach further, by this many variances of the shifts.
 REACH = 2.0
@@ -30,7 +30,7 @@ _REACHING_ROUNDS = 7  # The others settle at the true scale.
 _MET = 0.2  # A sample has met other batches if its region holds this much of their due share.
 # Beyond a region's usual squared distance, a sample's say in the shift falls with this power.
 # Such a sample is likely of another type, which has no region of its own.
-STRAY_POWER = 6
+STRAY_POWER = 10
 # Samples differ in how much of their batch's effect they take, which no shift removes. So its
 # directions are shrunk, as if the noise in them had this many variances of the shifts more.
 DAMPING = 1.5
@@ -112,12 +112,12 @@ def batch_members(codes: Array) -> list[Array]:
 def fit_regions(
     points: Array,
     members: list[Array],
+    whole: Array,
     is_anchored: bool,
     rng: np.random.Generator,
     workers: Workers,
 ) -> Regions:
-    """Fit regions and shifts. If `is_anchored`, the first batch stays and the others come to it."""
-    whole = whole_shifts(points, members, is_anchored, rng, workers)
+    """Fit regions, and shifts about the `whole` batches'. If `is_anchored`, the first one stays."""
     most = max(_MOST_FITTED // len(members), _FEWEST_FITTED_PER_BATCH)
     fitted = [sample_rows(rows, most, rng) for rows in members]
     if is_anchored:
