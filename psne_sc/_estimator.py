@@ -14,7 +14,6 @@ from ._docs import shared_parameters
 from ._input import options, select
 from ._input.arguments import AUTO, Seed
 from ._input.checks import all_counts, checked_counts
-from ._input.definitions import Given
 from ._input.names import column_names, in_order, row_names
 from ._report import report_fit, report_layout
 from ._results.reference import Reference
@@ -122,7 +121,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         asked |= {"batch_key": batches, "init_pos": start, "size_factors": sizes}
         asked |= {"smooth_over": smooth_over, "smooth_within": smooth_within}
         selection = select.from_matrix(X, asked)
-        asked["batch_key"] = None if batches is None else Given()
+        asked["batch_key"] = None if batches is None else "array"  # As `params_` has any array.
         resolved = options.resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
             counts = checked_counts(selection, resolved, workers)

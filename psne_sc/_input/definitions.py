@@ -15,10 +15,6 @@ from .arguments import AUTO, flag, integer, number
 FLAVORS = ("fitted", "counts", "paper")
 
 
-class Given:
-    """Stands for a column that was passed by its values, not by its name."""
-
-
 @dataclass(frozen=True)
 class Option:
     """An option of the public calls."""
@@ -44,8 +40,6 @@ def _each(fast: Any, paper: Any) -> dict[str, Any]:
 
 
 def _columns(name: str, value: Any) -> Any:
-    if isinstance(value, Given):
-        return "array"
     names = arguments.column_names(name, value)
     return tuple(names) if len(names) > 1 else next(iter(names), None)
 

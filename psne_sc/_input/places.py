@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.arrays import Array
+from .._core.arrays import Array, combined_codes
 from .._core.rates.windows import Places
 
 _MOST_DIMENSIONS = 3
@@ -28,9 +28,7 @@ def as_places(values: Any, label: str, groupings: list[Array], n_samples: int) -
             f"{_MOST_DIMENSIONS} coordinates in space, all in one unit."
         )
     coordinates = np.column_stack([_from_zero(column, label) for _, column in table.items()])
-    groups = np.zeros(n_samples, int)
-    for codes in groupings:
-        groups = pd.factorize(groups * (codes.max() + 1) + codes)[0]
+    groups = combined_codes(np.column_stack([np.zeros(n_samples, int), *groupings]))
     return Places(coordinates, groups)
 
 

@@ -47,9 +47,8 @@ class Doubt:
         is_debris = None if self.is_debris is None else self.is_debris[rows]
         own = self.shares[rows], self.depths[rows], None, is_debris
         taken = rows if self.hosts is None else self.hosts[rows]
-        return replace(rates, uncorrected=None)[taken], Doubt(
-            self.information, self.variances, *own
-        )
+        doubt = Doubt(self.information, self.variances, *own)
+        return replace(rates, uncorrected=None)[taken], doubt
 
     def draw(self, factors: Array, scale: float, rng: np.random.Generator) -> Array:
         """Return the factors with noise added to the doubtful rows."""
