@@ -77,6 +77,20 @@ def _call(_: None, task: Callable[[Workers], Result], workers: Workers) -> Resul
     return task(workers)
 
 
+def unchecked_csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> csr_matrix:
+    """Return a matrix on these very arrays. Scipy would copy a small view of a large one."""
+    matrix = csr_matrix(shape)
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+def row_range(matrix: csr_matrix, rows: slice) -> csr_matrix:
+    """Return some rows without a copy, to be read only."""
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries, shape = slice(starts[0], starts[-1]), (len(starts) - 1, matrix.shape[1])
+    return unchecked_csr(matrix.data[entries], matrix.indices[entries], starts - starts[0], shape)
+
+
 def combined_codes(columns: Array) -> Array:
     """Return a code from 0 for each combination of the codes in samples x columns."""
     combined = np.zeros(len(columns), np.int64)

@@ -1,6 +1,8 @@
 """A finished map of bounded size, on which any number of other samples are placed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,10 +23,12 @@ PIECE = 50_000  # The samples that one task places.
 _RECALL = 0.95
 _CENTRES, _SAMPLES_PER_CENTRE = 128, 100
 _MOST_FAVOURED = 10.0
-_BLOCK = 8192
+_BLOCK = 4096
 
 
-def landmark_rows(rates: FittedRates, rng: np.random.Generator, workers: Workers) -> Array:
+def landmark_rows(
+    rates: FittedRates, rng: np.random.Generator, source: CountSource, workers: Workers
+) -> Array:
     """Choose the landmarks. Unusual samples are favoured, so that rare types have enough."""
     rows = np.arange(len(rates.factors))
     if len(rows) <= MOST_LANDMARKS:
@@ -32,15 +36,27 @@ def landmark_rows(rates: FittedRates, rng: np.random.Generator, workers: Workers
     some = rates[sample_rows(rows, _CENTRES * _SAMPLES_PER_CENTRE, rng)].points()
     centres = k_means(some, min(_CENTRES, len(some)), rng, workers)
     usual = np.quantile(squared_distances(some, centres).min(axis=1), 0.9) + 1e-20
-
-    def favour(block: slice) -> Array:
-        squares = squared_distances(rates[block].points(), centres).min(axis=1)
-        return np.clip((squares / usual) ** 2, 1, _MOST_FAVOURED)
-
-    weights = np.concatenate(workers.over_blocks(favour, len(rows), _BLOCK, "choosing landmarks"))
+    weights = np.concatenate(
+        source.run(_favour, (centres, usual), _pieces(rates), workers, "choosing landmarks")
+    )
     waits = rng.standard_exponential(len(rows), np.float32) / weights
     n_chosen = int(np.clip(len(rows) / 10, _LEAST_OF_THE_MOST * MOST_LANDMARKS, MOST_LANDMARKS))
     return np.sort(np.argpartition(waits, n_chosen)[:n_chosen])
+
+
+def _favour(centres_and_usual: tuple[Array, float], rates: FittedRates, workers: Workers) -> Array:
+    centres, usual = centres_and_usual
+
+    def favour(rows: slice) -> Array:
+        squares = squared_distances(rates[rows].points(), centres).min(axis=1)
+        return np.clip((squares / usual) ** 2, 1, _MOST_FAVOURED)
+
+    return np.concatenate(workers.over_blocks(favour, len(rates.factors), _BLOCK))
+
+
+def _pieces(rates: FittedRates) -> list[Callable[[], FittedRates]]:
+    rates = replace(rates, uncorrected=None)
+    return [partial(rates.__getitem__, rows) for rows in blocks(len(rates.factors), PIECE)]
 
 
 def _factor_points(rates: FittedRates) -> Array:
@@ -81,8 +97,7 @@ class Landmarks:
 
     def place_all(self, new: FittedRates, source: CountSource, workers: Workers) -> Placed:
         """Place the samples piece by piece, where their counts live."""
-        pieces = [lambda rows=rows: new[rows] for rows in blocks(len(new.factors), PIECE)]
-        return joined(source.run(Landmarks.place, self, pieces, workers, "placing"))
+        return joined(source.run(Landmarks.place, self, _pieces(new), workers, "placing"))
 
     def own_misfits(self, places: Array | None, workers: Workers) -> Array:
         """Return the misfits of some landmarks among the others.

@@ -56,7 +56,7 @@ def _embed_rates(
 ) -> Layout:
     """Lay out the landmarks, which are all samples unless they are very many."""
     rng, n_samples = np.random.default_rng([options.random_state, 2]), len(rates.factors)
-    doubt, rows = _doubt(counts, rates, rng), landmark_rows(rates, rng, workers)
+    doubt, rows = _doubt(counts, rates, rng), landmark_rows(rates, rng, counts.source, workers)
     options = replace(
         options,
         learning_rate=options.learning_rate * (len(rows) / n_samples),

@@ -63,8 +63,9 @@ def _bits(values: Any) -> Array:
 def _hashes(arrays: Iterable[Array], salt: bytes) -> Array:
     """A sum of each row's bits under random weights. Its top 31 bits fit R's integers too."""
     arrays = list(arrays)
-    sums = []
+    n_columns = sum(values[:1].size for values in arrays)
+    weights, sums = np.frombuffer(shake_128(salt).digest(8 * n_columns), "<u8"), []
     for rows in blocks(len(arrays[0]), _BLOCK):
         bits = np.column_stack([_bits(values[rows]) for values in arrays]).astype(np.uint64)
-        sums.append(bits @ np.frombuffer(shake_128(salt).digest(8 * bits.shape[1]), "<u8"))
+        sums.append(bits @ weights)
     return (np.concatenate(sums) >> np.uint64(33)).astype(np.int32)

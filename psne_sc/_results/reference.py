@@ -63,7 +63,7 @@ class Reference:
         # Totals lack the missing genes. The reference tells what share that is, roughly.
         totals, model = self.genes.totals, self.rates.model
         missing = float(totals[columns < 0].sum() / totals.sum()) if selection.sizes is None else 0
-        rows = landmark_rows(self.rates, np.random.default_rng(0), workers)
+        rows = landmark_rows(self.rates, np.random.default_rng(0), counts.source, workers)
         known = self.rates[rows]
         new, trust = new_rates(known, counts, columns, missing, align, workers)
         labels = [codes[rows] for codes in labels]

@@ -171,7 +171,7 @@ def test_results_survive_saving_and_the_saved_seed_repeats_them(adata, options, 
     np.testing.assert_array_equal(embed(read, max_iter=10, **options), read.obsm["X_psne"])
 
 
-@pytest.mark.parametrize("n", [search.MOST_EXACT_SEARCH, search.MOST_EXACT_SEARCH + 1])
+@pytest.mark.parametrize("n", [search.MOST_EXACT_IF_SURE, search.MOST_EXACT_IF_SURE + 1])
 def test_both_sides_of_the_switch_in_search(n):
     adata = clustered(n, genes=80, types=6)
     points = embed(adata, max_iter=100, n_jobs=3)

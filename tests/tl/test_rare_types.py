@@ -28,9 +28,10 @@ def n_found(adata, **options):
 
 def test_the_map_shows_what_the_factors_alone_do_not(cells):
     assert cells.uns["psne"]["params"]["n_rare_types"] == 3
-    assert at_home(map_neighbors(cells.obsm["X_psne"], 8), cells) > 0.9
+    shown = at_home(map_neighbors(cells.obsm["X_psne"], 8), cells)
+    assert shown > 0.9
     factors_alone = embed(cells, n_factors=cells.uns["psne"]["params"]["n_factors"])
-    assert at_home(map_neighbors(factors_alone, 8), cells) < 0.8
+    assert at_home(map_neighbors(factors_alone, 8), cells) < shown - 0.15
 
 
 def test_the_graph_and_the_scores_share_them(cells):

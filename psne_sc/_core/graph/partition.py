@@ -58,12 +58,11 @@ class Partition:
         def search_block(some: slice) -> None:
             rows = order[some]
             block = queries[rows]
-            probed = self._probed(block)
-            nearest = RunningNearest(own[rows], self._k, self._overlaps)
-            demand = probed.sum(axis=1)
+            askers, demand = self._probed(block)
+            nearest, ends = RunningNearest(own[rows], self._k, self._overlaps), demand.cumsum()
             # The likeliest groups come first, so that few later keys enter the top k.
             for group in np.argsort(-demand, kind="stable")[: np.count_nonzero(demand)]:
-                asking = np.flatnonzero(probed[group])
+                asking = askers[ends[group] - demand[group] : ends[group]]
                 for first in range(starts[group], starts[group + 1], _BLOCK):
                     keys = slice(first, min(first + _BLOCK, starts[group + 1]))
                     nearest.offer(asking, self.order[keys], block[asking] @ self._keys[keys].T)
@@ -72,18 +71,19 @@ class Partition:
         workers.over_blocks(search_block, len(queries), _BLOCK, "finding neighbours")
         return neighbors
 
-    def _probed(self, queries: Array) -> Array:
-        """Return groups x queries: where each query looks."""
-        to_centres = queries @ self._centres.T
-        probed = np.zeros(to_centres.shape, bool)
-        rows, n_probes = np.arange(len(queries)), self._n_probes
+    def _probed(self, queries: Array) -> tuple[Array, Array]:
+        """Return the queries that look in each group, group after group, and their numbers."""
+        to_centres, n_groups = queries @ self._centres.T, len(self._centres)
+        rows, n_probes, found = np.arange(len(queries)), self._n_probes, []
         while len(rows):  # Until there are enough keys to choose from.
-            values = to_centres[rows]
-            last = min(n_probes, len(self._centres)) - 1
-            probed[rows] = ~(values > np.partition(values, last, axis=1)[:, last, None])
-            offered = probed[rows] @ self._sizes.astype(np.float32)
-            rows, n_probes = rows[offered < self._k + self._overlaps.most], 2 * n_probes
-        return np.ascontiguousarray(probed.T)
+            last = min(n_probes, n_groups) - 1
+            limits = np.partition(to_centres, last, axis=1)[:, last, None]
+            places, groups = np.divmod(np.flatnonzero(~(to_centres > limits)), n_groups)
+            is_short = np.bincount(places, self._sizes[groups]) < self._k + self._overlaps.most
+            found.append((groups * len(queries) + rows[places])[~is_short[places]])
+            rows, to_centres, n_probes = rows[is_short], to_centres[is_short], 2 * n_probes
+        groups, askers = np.divmod(np.sort(np.concatenate(found)), len(queries))
+        return askers, np.bincount(groups)
 
     def _probes_needed(
         self, divergence: RateDivergence, recall: float, rng: np.random.Generator, workers: Workers

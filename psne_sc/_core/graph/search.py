@@ -14,6 +14,8 @@ from .partition import TARGET_RECALL, Partition
 from .uncertainty import DRAWS, Doubt
 
 MOST_EXACT_SEARCH = 20_000
+# A search by groups is faster from here on, and loses nothing unless most samples are in doubt.
+MOST_EXACT_IF_SURE = 8_000
 _RECALL_OF_A_DRAW = 0.8  # Its neighbours are partly chance, so a near miss is as good.
 _FAR = np.float32(10)  # Its square is beyond any divergence between neighbours.
 _BLOCK = 2048
@@ -27,12 +29,13 @@ def nearest(
     rows: Array | None = None,
     overlaps: Overlaps = NO_OVERLAPS,
     recall: float = TARGET_RECALL,
+    is_sure: bool = False,
 ) -> tuple[Neighbors, Array]:
     """Return the neighbours of `rows` or of all, and an order that keeps near samples together."""
     everyone = np.arange(divergence.shape[0])
     queries = divergence.queries if rows is None else divergence.queries[rows]
     rows = everyone if rows is None else rows
-    if len(rows) * len(everyone) <= MOST_EXACT_SEARCH**2:
+    if len(rows) * len(everyone) <= (MOST_EXACT_IF_SURE if is_sure else MOST_EXACT_SEARCH) ** 2:
         some = RateDivergence(queries, divergence.keys)
         return exact_neighbors(some, k, workers, rows, overlaps), everyone
     partition = Partition(divergence, k, rng, workers, overlaps, recall)
@@ -57,12 +60,13 @@ def nearest_in_doubt(
     workers: Workers,
 ) -> tuple[Neighbors, Array]:
     """As `nearest`, but a doubtful sample takes an equal part of its neighbours from each draw."""
+    doubtful = np.flatnonzero(doubt.shares)
+    is_sure = 2 * len(doubtful) < len(doubt.shares)
 
     def search(scale: float, k: int, rows: Array | None, recall: float) -> tuple[Neighbors, Array]:
         divergence = drawn_divergence(rates, doubt, scale, rng, workers)
-        return nearest(divergence, k, rng, workers, rows, overlaps, recall)
+        return nearest(divergence, k, rng, workers, rows, overlaps, recall, is_sure)
 
-    doubtful = np.flatnonzero(doubt.shares)
     first_recall = _RECALL_OF_A_DRAW if doubt.shares.all() else TARGET_RECALL
     neighbors, order = search(DRAWS[0], k, None, first_recall)
     if len(doubtful):

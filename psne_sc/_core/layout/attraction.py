@@ -5,7 +5,7 @@ The total is always the sum of sqrt(S u), from which the Hellinger cost follows.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -27,12 +27,15 @@ class Edges:
     indptr: Array
     indices: Array  # Unsigned, which spares numba a test that would stop vectorisation.
     roots: Array  # Of S.
-    affinities: Array | None = None  # S itself, for the KL cost.
+    weights: Array  # What a root stands for in a sum over the edges: itself, if none is left out.
 
     @classmethod
-    def of(cls, roots: csr_matrix, kl: bool) -> "Edges":
-        squares = roots.data**2 if kl else None
-        return cls(roots.indptr, roots.indices.view(np.uint32), roots.data, squares)
+    def of(cls, roots: csr_matrix) -> "Edges":
+        return cls(roots.indptr, roots.indices.view(np.uint32), roots.data, roots.data)
+
+    @cached_property
+    def longest(self) -> int:
+        return int(np.diff(self.indptr).max())
 
     @classmethod
     def sampled(cls, roots: csr_matrix, per_point: int, workers: Workers) -> "Edges":
@@ -54,24 +57,31 @@ class Edges:
         parts = workers.over_blocks(sample, roots.shape[0], _BLOCK)
         chosen, steps = map(np.concatenate, zip(*parts, strict=True))
         indptr = per_point * np.arange(roots.shape[0] + 1, dtype=roots.indptr.dtype)
-        return cls(indptr, roots.indices[chosen].view(np.uint32), steps, steps * roots.data[chosen])
+        return cls(indptr, roots.indices[chosen].view(np.uint32), roots.data[chosen], steps)
 
 
 def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]:
     """Return the tasks that fill `pull`."""
-    edges = graph.indptr, graph.indices, graph.roots, graph.affinities if kl else graph.roots
+    edges = graph.indptr, graph.indices, graph.roots, graph.weights
     if len(points) <= 3:
-        task = partial(_attract, *axes(points), *edges, kl, pull)
+        task = partial(_attract, _paired(points), axes(points)[2], graph.longest, *edges, kl, pull)
     else:
         task = partial(_attract_in_any_dimension, points.T.copy(), *edges, kl, pull)
     return [partial(task, rows.start, rows.stop) for rows in blocks(points.shape[1], _BLOCK)]
 
 
+def _paired(points: Array) -> Array:
+    """Return each point's x and y as one word, which a single load fetches."""
+    pairs = np.empty(points.shape[1], np.complex64)
+    pairs.real, pairs.imag = points[:2]
+    return pairs.view(np.uint64)
+
+
 @finite_kernel
 def _attract(
-    x: Array,
-    y: Array,
+    pairs: Array,
     z: Array | None,
+    longest: int,
     indptr: Array,
     indices: Array,
     roots: Array,
@@ -81,18 +91,24 @@ def _attract(
     start: int,
     stop: int,
 ) -> None:
+    fetched = np.empty(longest, np.uint64)
+    xy, fetched_xy = pairs.view(np.float32), fetched.view(np.float32)
     for i in range(start, stop):
+        first, n_edges = np.uint64(indptr[i]), indptr[i + 1] - indptr[i]
+        for place in range(n_edges):
+            fetched[place] = pairs[indices[first + np.uint64(place)]]
         pull_x = pull_y = pull_z = overlap = ZERO
-        for edge in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            j = indices[edge]
-            dx, dy = x[i] - x[j], y[i] - y[j]
+        x, y = xy[2 * i], xy[2 * i + 1]
+        for place in range(n_edges):
+            edge = first + np.uint64(place)
+            dx, dy = x - fetched_xy[2 * place], y - fetched_xy[2 * place + 1]
             inverse = ONE + dx * dx + dy * dy
             if z is not None:
-                dz = z[i] - z[j]
+                dz = z[i] - z[indices[edge]]
                 inverse += dz * dz
             root = ONE / np.sqrt(inverse)
-            overlap += roots[edge] * root
-            weight = weights[edge] * (ONE if kl else root) * root * root
+            overlap += weights[edge] * root
+            weight = weights[edge] * (roots[edge] if kl else root) * root * root
             pull_x += weight * dx
             pull_y += weight * dy
             if z is not None:
@@ -123,8 +139,8 @@ def _attract_in_any_dimension(
             for dimension in range(n_dimensions):
                 inverse += (rows[i, dimension] - rows[j, dimension]) ** 2
             root = ONE / np.sqrt(inverse)
-            sums[-1] += roots[edge] * root
-            weight = weights[edge] * (ONE if kl else root) * root * root
+            sums[-1] += weights[edge] * root
+            weight = weights[edge] * (roots[edge] if kl else root) * root * root
             for dimension in range(n_dimensions):
                 sums[dimension] += weight * (rows[i, dimension] - rows[j, dimension])
         for row in range(n_dimensions + 1):

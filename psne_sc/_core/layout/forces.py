@@ -58,7 +58,7 @@ class Forces:
             pull, push = dense_forces(points, self.roots, self._workers)
         else:
             pull, push = np.empty((2, len(points) + 1, n_points), np.float32)
-            edges = self._rough_edges if rough else Edges.of(self.roots, kl)
+            edges = self._rough_edges if rough else self._edges
             self._workers.run(self._repulsion(points, push) + attraction(points, edges, kl, pull))
         shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
         normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
@@ -69,10 +69,14 @@ class Forces:
         return Balance(pull, push, shared / sqrt(normaliser))
 
     @cached_property
+    def _edges(self) -> Edges:
+        return Edges.of(self.roots)
+
+    @cached_property
     def _rough_edges(self) -> Edges:
         assert isinstance(self.roots, csr_matrix)
         if self.roots.shape[0] <= MOST_WITH_ALL_EDGES:
-            return Edges.of(self.roots, kl=True)
+            return self._edges
         return Edges.sampled(self.roots, SAMPLED_EDGES, self._workers)
 
     def typical_edge(self, points: Array) -> float:

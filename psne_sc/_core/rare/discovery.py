@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array, Samples, evenly_spaced, sample_rows
+from ..arrays import Array, Samples, evenly_spaced, run_once, sample_rows
 from ..graph.regions import assign, k_means
 from ..threads import Workers
 from .mixture import Candidates, fit_types
 from .profiles import RareTypes, marker_scores, rare_coordinates
 from .surprises import FEWEST_MEMBERS, Background, candidate_cores, find_surprises
+from .tallies import gene_totals
 from .vetting import LARGEST_SHARE, Surroundings, member_spans
 
 MOST_SEARCHED = 500_000
@@ -38,16 +39,17 @@ def find_rare_types(
     searched = sample_rows(np.flatnonzero(samples.totals > 0), MOST_SEARCHED, rng)
     if len(searched) * LARGEST_SHARE < FEWEST_MEMBERS:
         return None
+    on_workers = partial(run_once, samples.source, workers=workers, stage="looking for rare types")
     points = factors[searched] @ root
     ordinary = sample_rows(searched, _MOST_ORDINARY, rng)
     regions = np.full(len(factors), -1, np.int32)
-    regions[searched] = _regions(points, rng, workers)
+    regions[searched] = on_workers(partial(_regions, points, rng.spawn(1)[0]))
     n_regions = int(regions.max()) + 1
     task = partial(_region_rates, regions[ordinary], n_regions, samples.sizes[ordinary])
     rates = samples.source.apply(task, ordinary, workers)
     background = Background(regions, rates, max(overdispersion, _LEAST_OVERDISPERSION))
 
-    cores = candidate_cores(find_surprises(samples, background, workers), workers)
+    cores = on_workers(partial(candidate_cores, find_surprises(samples, background, workers)))
     if not cores:
         return None
     rows = np.union1d(ordinary, np.concatenate(cores))
@@ -66,7 +68,7 @@ def find_rare_types(
     scores = marker_scores(samples, factors, root, types, workers)
     codes = None if batches is None else batches[searched]
     around = Surroundings(points, samples.sizes[searched], regions[searched], codes)
-    spans = member_spans(scores[searched], types, around)
+    spans = on_workers(partial(member_spans, scores[searched], types, around))
     if not len(kept := np.flatnonzero(spans)):
         return None
     places = _directions(len(kept), rng) * np.sqrt(PARTING * spans[kept, None])
@@ -84,12 +86,8 @@ def _region_rates(
     regions: Array, n_regions: int, sizes: Array, counts: csr_matrix, workers: Workers
 ) -> Array:
     """Each region's rates, as if it also held one average sample and one count of each gene."""
-
-    def sums(one: slice) -> Array:
-        rows = counts[regions == one.start]
-        return rows.T @ np.ones(rows.shape[0], np.float32)
-
-    totals = np.array(workers.over_blocks(sums, n_regions, 1))
+    tasks = [partial(gene_totals, counts, np.flatnonzero(regions == r)) for r in range(n_regions)]
+    totals = np.array(workers.run(tasks))
     exposures = np.bincount(regions, sizes, n_regions) + sizes.mean()
     return ((totals + 1 + totals.sum(axis=0) / len(sizes)) / exposures[:, None]).astype(np.float32)
 

@@ -4,20 +4,20 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_matrix, vstack
+from scipy.sparse import csr_matrix
 
 from ..arrays import Array
 from ..graph.regions import squared_distances
 from ..threads import Workers
 from .profiles import RareTypes, capped
 from .surprises import FEWEST_MEMBERS, Background, evidence
+from .tallies import gene_totals, submatrix
 
 FEWEST_MARKERS, MOST_MARKERS = 5, 40
 _LEAST_FOLD = 2.0
 _FIRST_FOLD = 1.5  # Over a region's rates, which the type itself may have raised.
 _FEWEST_AROUND, _MOST_AROUND = 100, 600
 _ROUNDS = 3
-_BLOCK = 2048
 _DOUBT = 2.0  # Added to the log odds against membership, as counts are not quite Poisson.
 
 
@@ -40,9 +40,6 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
     genes = [own for own in raised if own is not None]
     if not genes:
         return None
-    needed = np.unique(np.maximum(genes, 0))
-    pieces = workers.over_blocks(lambda rows: counts[rows][:, needed], counts.shape[0], _BLOCK)
-    by_gene = vstack(pieces, format="csr").tocsc()
 
     def fit(one: slice) -> tuple[Array | float, ...] | None:
         core, own = cores[one.start], genes[one.start]
@@ -50,7 +47,7 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
         squares = squared_distances(candidates.points, centre[None].astype(np.float32))[:, 0]
         reach = 2 * float(np.sort(squares[core])[3 * len(core) // 4]) + 1e-12
         rows = np.append(core, _around(squares, reach, candidates.ordinary, core))
-        observed = by_gene[:, np.searchsorted(needed, own)].toarray()[rows] * (own >= 0)
+        observed = submatrix(counts, rows, own)
         rates = _mixture(observed, candidates.sizes[rows], len(core), np.log(counts.shape[1]))
         log_odds = np.log(len(core) / candidates.n_samples) - _DOUBT
         return rates and (np.maximum(own, 0), *rates, log_odds, centre, reach, np.zeros(0))
@@ -61,9 +58,9 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
 
 def _raised_genes(candidates: Candidates, core: Array, counts: csr_matrix) -> Array | None:
     """The genes that a core has most in excess of its regions, if enough of them clearly are."""
-    regions, rates, own = candidates.background.regions, candidates.background.rates, counts[core]
+    regions, rates = candidates.background.regions, candidates.background.rates
     expected = np.bincount(regions[core], candidates.sizes[core], len(rates)).astype("f4") @ rates
-    totals = np.bincount(own.indices, own.data, counts.shape[1])
+    totals = gene_totals(counts, core)
     genes = np.flatnonzero(totals > np.maximum(_FIRST_FOLD * expected, FEWEST_MEMBERS))
     strengths = evidence(totals[genes], expected[genes])
     if np.sum(strengths > np.log(len(totals))) < FEWEST_MARKERS:

@@ -94,7 +94,8 @@ def _chunk_surprises(
 ) -> csr_matrix:
     genes = np.full((len(sizes), MOST_PER_SAMPLE), -1, np.int32)
     entries = counts.indptr, counts.indices, counts.data
-    _largest_excesses(*entries, regions, np.sqrt(sizes), root_rates, overdispersion, genes)
+    rows = np.argsort(regions)[np.sum(regions < 0) :]  # A region's rates then stay in the cache.
+    _largest_excesses(*entries, rows, regions, np.sqrt(sizes), root_rates, overdispersion, genes)
     indptr, genes = np.append(0, (genes >= 0).sum(axis=1).cumsum()), genes[genes >= 0]
     return csr_matrix((np.ones(len(genes), np.int8), genes, indptr), counts.shape)
 
@@ -104,6 +105,7 @@ def _largest_excesses(
     indptr: Array,
     indices: Array,
     data: Array,
+    rows: Array,
     regions: Array,
     root_sizes: Array,
     root_rates: Array,
@@ -111,17 +113,20 @@ def _largest_excesses(
     genes: Array,
 ) -> None:
     excesses = np.empty(genes.shape[1], np.float32)
-    repeated = np.empty(root_rates.shape[1] + 1, np.uint32)
-    for row in range(len(genes)):
-        if regions[row] < 0:
-            continue
-        n_repeated = np.uint32(0)
+    high = np.empty(root_rates.shape[1] + 1, np.uint32)
+    for row in rows:
+        root_size, own_rates = root_sizes[row], root_rates[regions[row]]
+        n_high = np.uint32(0)
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            repeated[n_repeated] = entry  # A single count never surprises, and most are single.
-            n_repeated += np.uint32(data[entry] > 1)
+            # Few counts pass this test, which needs no root and no branch.
+            needed = np.float32(root_size) * own_rates[np.uint32(indices[entry])] + np.float32(
+                EXCESS
+            )
+            high[n_high] = entry
+            n_high += np.uint32(data[entry] > needed * needed)
         excesses[:], least = EXCESS, 0
-        for entry in repeated[:n_repeated]:
-            root = root_sizes[row] * root_rates[regions[row], np.uint32(indices[entry])]
+        for entry in high[:n_high]:
+            root = root_size * own_rates[np.uint32(indices[entry])]
             excess = (np.sqrt(data[entry]) - root) / np.sqrt(1 + overdispersion * root * root)
             if excess > excesses[least]:
                 excesses[least], genes[row, least] = excess, indices[entry]

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from ..arrays import Array, evenly_spaced
 from ..graph.regions import squared_distances
+from ..threads import Workers
 from .profiles import RareTypes, member_log_odds
 from .surprises import FEWEST_MEMBERS
 
@@ -34,16 +35,18 @@ class Surroundings:
     batches: Array | None
 
 
-def member_spans(scores: csr_matrix, types: RareTypes, around: Surroundings) -> Array:
+def member_spans(
+    scores: csr_matrix, types: RareTypes, around: Surroundings, workers: Workers
+) -> Array:
     """Return the usual divergence between each type's members, or 0 if it is to be dropped."""
     by_type, odds = scores.tocsc(), member_log_odds(scores, around.sizes, types).tocsc()
     excesses = np.column_stack([types.excess(level) for level in _LEVELS])
     spans, is_taken = np.zeros(len(types)), np.zeros(len(around.sizes), bool)
-    strengths = (types.rates * np.log(types.rates / types.usual_rates)).sum(axis=1) - excesses[
-        :, -1
-    ]
+    mean_scores = (types.rates * np.log(types.rates / types.usual_rates)).sum(axis=1)
+    strengths = mean_scores - types.excess(1)
     n_regions = around.regions.max() + 1
     for type_ in range(len(types)):
+        workers.progress("vetting rare types", type_, len(types))
         entries = slice(*by_type.indptr[type_ : type_ + 2])
         rows = by_type.indices[entries]
         members = rows[odds.data[entries] > 0]

@@ -83,8 +83,9 @@ def _fit(
         n_steps = 3 if round_ == 0 else 2
         fit.regress_loadings(n_steps)
         fit.estimate_priors()
-        fit.regress_factors(n_steps)
-        fit.estimate_overdispersion()
+        if round_ < n_rounds - 1:  # The projection does that.
+            fit.regress_factors(n_steps)
+            fit.estimate_overdispersion()
         fit.standardise()
         workers.progress("fitting rates", round_ + 1, n_rounds)
     design = fit.factor_design()

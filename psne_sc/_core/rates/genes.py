@@ -14,6 +14,7 @@ NOISE_DISCOUNT = 0.75
 # are more with enough counts to estimate their loadings.
 USUAL_GENES, MOST_GENES = 2000, 8000
 _ENOUGH_PER_SAMPLE, _ENOUGH_PER_GENE, _SAMPLES_FITTED = 250, 15, 5000
+_GRID = 1000
 
 
 def select_genes(survey: Survey, sizes: Array, n_top_genes: int | None) -> Array:
@@ -52,5 +53,8 @@ def expected_deviance(rates: Array, sizes: Array) -> Array:
     # Samples of like size are taken together. Quantiles would miss a few deep ones among many.
     bins = np.unique(np.round(8 * np.log(sizes)), return_inverse=True)[1]
     n_samples = np.bincount(bins)
-    log_means = np.log(np.outer(rates, np.bincount(bins, sizes) / n_samples))
-    return np.interp(log_means, np.log(means), per_sample) @ n_samples
+    # A smooth function of the rate, which is read off a grid.
+    grid = np.linspace(np.log(rates.min()), np.log(rates.max()), _GRID)
+    log_means = grid[:, None] + np.log(np.bincount(bins, sizes) / n_samples)
+    expected = np.interp(log_means, np.log(means), per_sample) @ n_samples
+    return np.interp(np.log(rates), grid, expected)

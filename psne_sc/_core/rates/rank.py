@@ -3,18 +3,19 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array
+from ..arrays import Array, row_range
 from ..options import RateOptions
 from ..threads import Workers
 from .genes import USUAL_GENES
 
 MOST_FACTORS = 50
 _SPARE_FACTORS = 4
-_POWER_STEPS = 4
+_WHITENING_STEPS, _POWER_STEPS = 3, 4
 _PANEL, _LEAST_NOISE = 5, 0.75  # A panel has so many samples for each gene.
-_BLOCK = 256
+_BLOCK, _BLOCK_ENTRIES = 256, 200_000
 
 
 def starting_factors(
@@ -87,8 +88,8 @@ def leading_directions(
     """Return a matrix's leading left singular vectors and values, by subspace iteration."""
     basis = start
     for _ in range(_POWER_STEPS):
-        basis = np.linalg.qr(transposed_times(times(basis)))[0]
-    vectors, values, _ = np.linalg.svd(times(basis), full_matrices=False)
+        basis = linalg.qr(transposed_times(times(basis)), mode="economic", check_finite=False)[0]
+    vectors, values, _ = linalg.svd(times(basis), full_matrices=False, check_finite=False)
     return vectors, values
 
 
@@ -99,22 +100,28 @@ def _whitened_residuals(
     n_samples, n_genes = counts.shape
     residuals = np.empty(counts.shape, np.float32)
 
-    def fill(rows: slice) -> None:
+    def fill(rows: slice) -> Array:
         expected = np.outer(sizes[rows], mean_rates)
         deviation = np.sqrt(expected + 0.01 * expected**2 + 1e-12)
-        np.clip((counts[rows].toarray() - expected) / deviation, -10, 10, out=residuals[rows])
+        differences = row_range(counts, rows).toarray() - expected
+        return np.clip(differences / deviation, -10, 10, out=residuals[rows]).sum(axis=0)
 
-    def rescale(rows: slice) -> Array:
-        block = residuals[rows]
-        block -= centre
-        block /= gene_scale
-        block /= np.sqrt(np.einsum("ij,ij->i", block, block) / n_genes + 1e-6)[:, None]
-        return np.einsum("ij,ij->j", block, block)
+    def weigh(rows: slice) -> Array:
+        """Scale the rows for the genes' present weights, and return the genes' sums of squares."""
+        squares = (residuals[rows] - centre) ** 2
+        row_weights[rows] /= row_weights[rows] * (squares @ gene_weights) / n_genes + 1e-6
+        return row_weights[rows] @ squares
 
-    workers.over_blocks(fill, n_samples, _BLOCK)
-    centre, gene_scale = residuals.mean(axis=0), np.ones(n_genes, np.float32)
-    for _ in range(3):
-        squares = np.sum(workers.over_blocks(rescale, n_samples, _BLOCK), axis=0)
-        centre, gene_scale = np.zeros_like(centre), np.sqrt(squares / n_samples + 1e-6)
-    residuals /= gene_scale
+    def scale(rows: slice) -> None:
+        residuals[rows] -= centre
+        residuals[rows] *= np.sqrt(gene_weights)
+        residuals[rows] *= np.sqrt(row_weights[rows, None])
+
+    height = max(_BLOCK_ENTRIES // n_genes, 1)
+    centre = np.sum(workers.over_blocks(fill, n_samples, height), axis=0) / n_samples
+    row_weights, gene_weights = np.ones(n_samples, np.float32), np.ones(n_genes, np.float32)
+    for _ in range(_WHITENING_STEPS):
+        squares = np.sum(workers.over_blocks(weigh, n_samples, height), axis=0)
+        gene_weights /= gene_weights * squares / n_samples + 1e-6
+    workers.over_blocks(scale, n_samples, height)
     return residuals

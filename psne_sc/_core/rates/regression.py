@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, with_ones
-from ..compiled import kernel
+from ..compiled import inlined, kernel
 from ..panels import Panels
 
 LARGEST_LOG_MEAN = np.float32(40)
@@ -86,8 +86,7 @@ def solve_block(
     beyond_expected = np.float32(0) if design.is_amplified else overdispersion
 
     for step in range(n_steps):
-        np.exp(log_means, out=weights)
-        _residuals_and_weights(observed, overdispersion, design.is_amplified, residuals, weights)
+        _slopes(observed, log_means, overdispersion, design.is_amplified, residuals, weights)
         if step % _STEPS_PER_CURVATURE == 0:
             moments = design.second_moments.reduce(weights)
             ridge = design.prior_precision + moments[:, width:] * design.variance_shares
@@ -110,14 +109,31 @@ def _make_dense(rows: Array, indptr: Array, indices: Array, data: Array, dense: 
             dense[row, np.uint32(indices[entry])] = data[entry]
 
 
+@inlined
+def _exp(x: np.float32) -> np.float32:
+    """To five digits, as the 64th power of a short series. Unlike numba's own, it vectorises."""
+    x = (x if x > -LARGEST_LOG_MEAN else -LARGEST_LOG_MEAN) * np.float32(1 / 64)
+    power = np.float32(1 / 40320)
+    for factorial in (5040, 720, 120, 24, 6, 2, 1, 1):
+        power = power * x + np.float32(1 / factorial)
+    for _ in range(6):
+        power *= power
+    return power
+
+
 @kernel
-def _residuals_and_weights(
-    observed: Array, overdispersion: float, is_amplified: bool, residuals: Array, weights: Array
+def _slopes(
+    observed: Array,
+    log_means: Array,
+    overdispersion: float,
+    is_amplified: bool,
+    residuals: Array,
+    weights: Array,
 ) -> None:
-    """Turn the means in `weights` into the likelihood's slope and its curvature."""
+    """Find the likelihood's slope and its curvature in each log mean."""
     for row in range(observed.shape[0]):
         for column in range(observed.shape[1]):
-            count, mean = observed[row, column], weights[row, column]
+            count, mean = observed[row, column], _exp(log_means[row, column])
             level = _HALF * (count + mean) if is_amplified else mean
             damping = _ONE / (_ONE + overdispersion * level)
             weight = mean * damping

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, vstack
 from scipy.spatial import KDTree
 
-from ..arrays import Array, CountSource, Result, evenly_spaced
+from ..arrays import Array, CountSource, Result, evenly_spaced, run_once
 from ..threads import Workers, blocks
 
 REACH = 3.0  # A window ends this many widths from its centre.
@@ -100,7 +100,8 @@ class PooledCounts:
     ) -> Result:
         nearby = self.points.indices[np.isin(self.points.indices, rows)]
         parts = self._over_bands(nearby, csr_matrix, (), workers, "pooling counts")
-        return function(vstack(parts, format="csr")[np.argsort(nearby)], workers)
+        task = partial(function, vstack(parts, format="csr")[np.argsort(nearby)])
+        return run_once(self.plain, task, workers, "fitting rates")
 
     def run(self, *arguments: Any, **options: Any) -> list[Any]:
         return self.plain.run(*arguments, **options)

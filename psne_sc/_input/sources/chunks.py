@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_matrix
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, row_range, unchecked_csr
 from ..._core.compiled import kernel
 
 
@@ -27,43 +27,49 @@ def row_view(matrix: Any, rows: slice) -> Any:
     """Return some rows, to be read only. Those of a CSR matrix are not copied, as scipy's are."""
     if not sparse.issparse(matrix) or matrix.format != "csr":
         return matrix[rows]
-    starts = matrix.indptr[rows.start : rows.stop + 1]
-    view = csr_matrix((len(starts) - 1, matrix.shape[1]))
-    entries = slice(starts[0], starts[-1])
-    view.indptr, view.indices = starts - starts[0], matrix.indices[entries]
-    view.data = matrix.data[entries]
-    return view
+    return row_range(matrix, rows)
 
 
 def canonical(chunk: Any, columns: Array | None) -> csr_matrix:
-    """Return a copy as float32 CSR with 32-bit indices, no repeats and no stored zeros.
+    """Return float32 CSR with 32-bit indices, no repeats and no stored zeros.
 
-    The indices are sorted if `columns`, which must be distinct, are.
+    The indices are sorted if `columns`, which must be distinct, are. Some columns are a copy. All
+    of them may be the user's own memory, and cannot be written to.
     """
     with np.errstate(over="ignore"):  # What overflows is infinite, and the survey reports it.
         if sparse.issparse(chunk):
-            return _from_sparse(by_rows(chunk), columns)
-        return _from_dense(
-            np.ascontiguousarray(chunk if columns is None else chunk[:, columns], np.float32)
-        )
+            data, indices, indptr = _from_sparse(by_rows(chunk), columns)
+        else:
+            data, indices, indptr = _from_dense(chunk if columns is None else chunk[:, columns])
+    if columns is None:
+        data, indices = _read_only(data, np.float32), _read_only(indices, np.int32)
+    shape = chunk.shape[0], chunk.shape[1] if columns is None else len(columns)
+    return unchecked_csr(data, indices, indptr, shape)
 
 
-def _from_sparse(chunk: Any, columns: Array | None) -> csr_matrix:
-    places = np.arange(chunk.shape[1], dtype=np.int32)
-    if columns is not None:
-        places[:] = -1
-        places[columns] = np.arange(len(columns))
+def _from_sparse(chunk: Any, columns: Array | None) -> tuple[Array, Array, Array]:
     size = int(chunk.indptr[-1])
-    data, indices = np.empty(size + 1, np.float32), np.empty(size + 1, np.int32)
-    indptr = np.zeros(chunk.shape[0] + 1, np.int32)
-    given = zip((chunk.indptr, chunk.indices, chunk.data), (np.int64, np.int32, "f4"), strict=True)
-    if not _select(*(_read_only(*part) for part in given), places, indptr, indices, data):
+    starts, held = _read_only(chunk.indptr, np.int64), _read_only(chunk.indices[:size], np.int32)
+    if not _ascends(starts, held):
         parts = chunk.data.astype(np.float64), chunk.indices.copy(), chunk.indptr.copy()
         summed = csr_matrix(parts, shape=chunk.shape)
         summed.sum_duplicates()
         return _from_sparse(summed, columns)
-    shape = chunk.shape[0], chunk.shape[1] if columns is None else len(columns)
-    return csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=shape)
+    values, places = _read_only(chunk.data[:size], "f4"), np.arange(chunk.shape[1], dtype=np.int32)
+    if columns is not None:
+        places[:] = -1
+        places[columns] = np.arange(len(columns))
+    elif (values != 0).all():
+        return values, held, starts.astype(np.int32)
+    data, indices, indptr = _room(size, chunk.shape[0])
+    _select(starts, held, values, places, indptr, indices, data)
+    return data[: indptr[-1]].copy(), indices[: indptr[-1]].copy(), indptr
+
+
+def _room(n_entries: int, n_rows: int) -> tuple[Array, Array, Array]:
+    """With one entry to spare, since the kernels write first and then decide to keep."""
+    entries = np.empty(n_entries + 1, np.float32), np.empty(n_entries + 1, np.int32)
+    return *entries, np.zeros(n_rows + 1, np.int32)
 
 
 def _read_only(values: Array, dtype: Any) -> Array:
@@ -71,6 +77,16 @@ def _read_only(values: Array, dtype: Any) -> Array:
     values = np.ascontiguousarray(values, dtype).view()
     values.flags.writeable = False
     return values
+
+
+@kernel
+def _ascends(starts: Array, columns: Array) -> bool:
+    is_disordered = np.int32(0)
+    for row in range(len(starts) - 1):
+        own = columns[starts[row] : starts[row + 1]]
+        for entry in range(len(own) - 1):
+            is_disordered |= np.int32(own[entry + 1] <= own[entry])
+    return not is_disordered
 
 
 @kernel
@@ -82,27 +98,22 @@ def _select(
     indptr: Array,
     indices: Array,
     data: Array,
-) -> bool:
-    """Copy the nonzero entries that have a place. Return whether each row's columns ascend."""
-    size, n_disordered = np.uint64(0), 0
+) -> None:
+    """Copy the nonzero entries that have a place."""
+    size = np.uint64(0)
     for row in range(len(starts) - 1):
-        first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        for entry in range(first + np.uint64(1), last):
-            n_disordered += columns[entry] <= columns[entry - np.uint64(1)]
-        for entry in range(first, last):
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             place, value = places[np.uint32(columns[entry])], values[entry]
             indices[size], data[size] = place, value
             size += np.uint64((place >= 0) & (value != 0))
         indptr[row + 1] = size
-    return n_disordered == 0
 
 
-def _from_dense(chunk: Array) -> csr_matrix:
-    size = np.count_nonzero(chunk != 0)
-    data, indices = np.empty(size + 1, np.float32), np.empty(size + 1, np.int32)
-    indptr = np.zeros(len(chunk) + 1, np.int32)
-    _compress(_read_only(chunk, np.float32), data, indices, indptr)
-    return csr_matrix((data[:size], indices[:size], indptr), shape=chunk.shape)
+def _from_dense(chunk: Any) -> tuple[Array, Array, Array]:
+    dense = _read_only(chunk, np.float32)
+    data, indices, indptr = _room(int(np.count_nonzero(dense != 0)), len(dense))
+    _compress(dense, data, indices, indptr)
+    return data[:-1], indices[:-1], indptr
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_matrix
 
-from ..._core.arrays import Array, Result
+from ..._core.arrays import Array, Result, run_once
 from ..._core.threads import Workers, blocks
 from .chunks import by_rows, canonical
 from .local import LocalCounts, SomeColumns, rows_within
@@ -48,7 +48,8 @@ class DaskCounts(SomeColumns):
             task = _task(_apply_to_parts, batches[0], function)
             return compute([task], workers, "fitting rates")[0]
         parts = [part for batch in batches for part in compute(batch, workers, "reading counts")]
-        return function(sparse.vstack(parts, format="csr"), workers)
+        task = partial(function, sparse.vstack(parts, format="csr"))
+        return run_once(self, task, workers, "fitting rates")
 
     def run(
         self,

@@ -68,6 +68,10 @@ class LocalCounts(SomeColumns):
     def apply(
         self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
     ) -> Result:
+        if sparse.issparse(self.matrix) and self.columns is None:  # One copy, where parts take two.
+            copied = canonical(self.matrix[rows], None)
+            copied.data.flags.writeable = copied.indices.flags.writeable = True
+            return function(copied, workers)
         if isinstance(self.matrix, np.ndarray) or sparse.issparse(self.matrix):
             parts = workers.over_blocks(
                 lambda some: canonical(self.matrix[rows[some]], self.columns),
@@ -117,11 +121,8 @@ def rows_within(rows: Array, held: slice) -> Array:
 def chunk_rows(matrix: Any) -> int:
     """How many rows to read at once."""
     per_row = _n_stored(matrix) // max(matrix.shape[0], 1) + 1
-    return int(
-        np.clip(
-            _CHUNK_ENTRIES // per_row // LEAST_HEIGHT * LEAST_HEIGHT, LEAST_HEIGHT, _MOST_CHUNK_ROWS
-        )
-    )
+    whole_blocks = _CHUNK_ENTRIES // per_row // LEAST_HEIGHT * LEAST_HEIGHT
+    return int(np.clip(whole_blocks, LEAST_HEIGHT, _MOST_CHUNK_ROWS))
 
 
 def _n_stored(matrix: Any) -> int:

@@ -32,7 +32,7 @@ def test_attraction_over_many_blocks(n_dimensions, workers):
     points, ends = scattered(n_dimensions, n, 3), rng.integers(n, size=(2, 5 * n))
     roots = sparse.csr_matrix((rng.random(5 * n, np.float32), tuple(ends)), (n, n))
     pull = np.full((n_dimensions + 1, n), np.nan, np.float32)
-    workers.run(attraction(points, Edges.of(roots, False), False, pull))
+    workers.run(attraction(points, Edges.of(roots), False, pull))
     np.testing.assert_allclose(pull, pulls(points, roots), atol=1e-5)
 
 
@@ -42,7 +42,7 @@ def test_sampled_edges_give_the_same_pull_on_average(kl, workers):
     points, ends = scattered(2, n, 3), rng.integers(n, size=(2, 60 * n))
     roots = sparse.csr_matrix((rng.random(60 * n, np.float32), tuple(ends)), (n, n))
     whole, rough = np.empty((2, 3, n), np.float32)
-    workers.run(attraction(points, Edges.of(roots, kl), kl, whole))
+    workers.run(attraction(points, Edges.of(roots), kl, whole))
     workers.run(attraction(points, Edges.sampled(roots, 12, workers), kl, rough))
     assert (rough * whole).sum(axis=1) / (whole**2).sum(axis=1) == pytest.approx(1, abs=0.03)
     assert rough[-1].sum() == pytest.approx(whole[-1].sum(), rel=0.01)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from psne_sc._core.arrays import Samples
-from psne_sc._core.rare import profiles, surprises
+from psne_sc._core.rare import profiles, surprises, tallies
 from psne_sc._input.sources import as_source
 
 
@@ -52,3 +52,12 @@ def test_scores_are_log_likelihood_ratios_near_the_type(workers):
     np.testing.assert_allclose(odds.data, (ratios + types.log_odds)[odds.coords], atol=1e-4)
     assert scores[:150].toarray()[ratios[:150] > 0].all()
     assert not scores[150:].nnz
+
+
+def test_tallies_match_numpy():
+    dense = np.random.default_rng(0).poisson(0.5, (50, 30)).astype(np.float32)
+    counts, rows = sparse.csr_matrix(dense), np.array([49, 3, 7, 3])
+    genes = np.array([29, -1, 0, 11, -1])
+    np.testing.assert_array_equal(tallies.gene_totals(counts, rows), dense[rows].sum(axis=0))
+    expected = dense[np.ix_(rows, genes)] * (genes >= 0)
+    np.testing.assert_array_equal(tallies.submatrix(counts, rows, genes), expected)

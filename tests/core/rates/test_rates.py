@@ -100,6 +100,13 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion,
         np.testing.assert_allclose(variances[row], 1 / (weights @ values**2 + 1), rtol=0.01)
 
 
+def test_the_kernels_means_are_numpys():
+    log_means = np.linspace(-60, regression.LARGEST_LOG_MEAN, 5000, dtype=np.float32)[None]
+    residuals, means = np.empty_like(log_means), np.empty_like(log_means)
+    regression._slopes(np.zeros_like(means), log_means, np.float32(0), False, residuals, means)
+    np.testing.assert_allclose(means, np.exp(log_means), rtol=2e-5, atol=1e-17)
+
+
 @pytest.mark.parametrize("rank", [2, 12])
 def test_rank_and_rates_are_recovered(rank, workers):
     rng = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_worker
-from helpers import as_adata, clustered, embed
+from helpers import as_adata, clustered, embed, recording, with_rare_types
 from scipy import sparse
 
 import psne_sc
@@ -109,6 +109,26 @@ def test_on_a_cluster_the_work_is_done_by_the_workers(cells, cluster, tmp_path, 
         np.testing.assert_array_equal(lazy.obsm["X_psne"], expected.obsm["X_psne"])
         psne_sc.tl.ingest(lazy, expected, align=True)
     np.testing.assert_array_equal(lazy.obsm["X_psne"], placed.obsm["X_psne"])
+
+
+def test_rare_types_and_smoothing_are_left_to_the_workers_too(cluster, monkeypatch):
+    cases = [(with_rare_types(), {}), (recording(600), {"smooth_over": "time"})]
+    expected = [psne_sc.tl.psne(a, max_iter=10, copy=True, **options) for a, options in cases]
+    assert expected[0].uns["psne"]["params"]["n_rare_types"]
+    for step in (
+        "rare.discovery.assign",
+        "rare.surprises._linked_pairs",
+        "rare.mixture._mixture",
+        "rare.vetting._has_gap",
+        "rates.fit.solve_block",
+    ):
+        monkeypatch.setattr(f"psne_sc._core.{step}", lambda *_: pytest.fail("ran in the client"))
+    with Client(cluster):
+        for (adata, options), wanted in zip(cases, expected, strict=True):
+            adata.X = da.from_array(sparse.csr_matrix(adata.X).toarray(), (1000, -1))
+            np.testing.assert_array_equal(
+                embed(adata, max_iter=10, **options), wanted.obsm["X_psne"]
+            )
 
 
 def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):

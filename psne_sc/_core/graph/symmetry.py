@@ -1,0 +1,60 @@
+"""A neighbour graph plus its transpose, several times as fast as scipy adds them."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..arrays import Array
+from ..compiled import kernel
+from ..threads import Workers
+
+_BLOCK = 2048
+
+
+def symmetric(indices: Array, weights: Array, workers: Workers) -> csr_matrix:
+    """Return A + A.T, where row i of A has the positive `weights[i]` at the distinct `indices[i]`.
+
+    A row holds its own neighbours first, and then the samples that only have it as theirs.
+    """
+    n_samples, k = indices.shape
+    returned = np.empty_like(weights)
+    workers.over_blocks(
+        lambda rows: _look_back(indices, weights, rows.start, rows.stop, returned),
+        n_samples,
+        _BLOCK,
+    )
+    lengths = k + np.bincount(indices[returned == 0], minlength=n_samples)
+    indptr = np.append(0, lengths.cumsum())
+    columns, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], weights.dtype)
+    _join(indices, weights, returned, indptr, indptr[:-1] + k, columns, values)
+    return csr_matrix((values, columns, indptr), shape=(n_samples, n_samples))
+
+
+@kernel
+def _look_back(indices: Array, weights: Array, start: int, stop: int, returned: Array) -> None:
+    """Find the weight that each neighbour gives in return, which may be none."""
+    for row in range(start, stop):
+        for place in range(indices.shape[1]):
+            other, weight = np.uint32(indices[row, place]), np.float32(0)
+            for theirs in range(indices.shape[1]):
+                weight += weights[other, theirs] * (indices[other, theirs] == np.int32(row))
+            returned[row, place] = weight
+
+
+@kernel
+def _join(
+    indices: Array,
+    weights: Array,
+    returned: Array,
+    starts: Array,
+    ends: Array,
+    columns: Array,
+    values: Array,
+) -> None:
+    for row in range(len(indices)):
+        for place in range(indices.shape[1]):
+            other, weight = indices[row, place], weights[row, place]
+            own = np.uint64(starts[row] + place)
+            columns[own], values[own] = other, weight + returned[row, place]
+            if returned[row, place] == 0:
+                columns[ends[other]], values[ends[other]] = row, weight
+                ends[other] += 1
