@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..threads import Workers
 from .divergence import CountDivergence
 from .neighbors import Neighbors
-from .symmetry import symmetric
+from .symmetry import MOST_SCANNED, symmetric
 
 NEIGHBORS_PER_PERPLEXITY = 2
 _EVENING_STEPS = 2
@@ -32,7 +32,10 @@ def sparse_affinities(neighbors: Neighbors, perplexity: float, workers: Workers)
     weights = conditional_affinities(neighbors.divergences, perplexity, workers)
     _keep_small_groups_apart(weights, neighbors.divergences, perplexity)
     weights /= 2 * len(weights) * weights.sum(axis=1, keepdims=True)
-    return _evened(symmetric(neighbors.indices, weights, workers), workers)
+    if weights.shape[1] <= MOST_SCANNED:
+        return _evened(symmetric(neighbors.indices, weights, workers), workers)
+    conditional = as_graph(neighbors.indices, weights)
+    return _evened(conditional + conditional.T.tocsr(), workers)
 
 
 def dense_affinities(

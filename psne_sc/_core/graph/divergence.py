@@ -1,6 +1,9 @@
 """The Poisson divergence from queries to keys, as a matrix product.
 
 D[i, j] = sum_g a[i, g] log(a[i, g] / b[j, g]) - a[i, g] + b[j, g], for rates a and b.
+
+Beyond a ceiling, a fitted rate is taken to grow with a power below 1 of itself. D is then the
+Bregman divergence that continues the one above.
 """
 
 from dataclasses import dataclass
@@ -15,6 +18,9 @@ from ..rates.regression import LARGEST_LOG_MEAN
 from ..threads import Workers
 
 ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
+# A marker that rises a hundredfold would make the cells of its own type far from each other. So its
+# rise is tempered beyond a ceiling: a multiple of its own mean, plus some counts.
+CEILING_FOLD, CEILING_COUNTS, TEMPERING = 2.0, 8.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -68,20 +74,26 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     n_samples, n_factors = factors.shape
     # In units of a typical sample's total, so that the terms are near 1 in float32.
     weights = gene_weights(model)
-    baseline = model.baseline + np.log(weights / (weights @ model.mean_rates))
+    weights /= weights @ model.mean_rates
+    ceilings = weights * (CEILING_FOLD * model.mean_rates + CEILING_COUNTS)
+    baseline = model.baseline + np.log(weights / ceilings)
     to_log_rates = Panels(np.column_stack([model.loadings, baseline]))
-    to_moments = Panels(with_ones(model.loadings))
+    to_moments = Panels(ceilings[:, None] * with_ones(model.loadings))
+    to_totals = Panels(ceilings[:, None])
     height = to_moments.height
     queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
 
     def fill(rows: slice) -> None:
         block = np.zeros((height, n_factors + 1), np.float32)  # Full, so that BLAS rounds alike.
         block[: rows.stop - rows.start] = with_ones(factors[rows])
-        log_rates = to_log_rates.expand(block)
+        log_rates = to_log_rates.expand(block)  # Over the ceilings.
+        np.minimum(log_rates, np.float32(TEMPERING) * log_rates, out=log_rates)
         if not log_rates.max() < LARGEST_LOG_MEAN:
             np.minimum(log_rates, LARGEST_LOG_MEAN, out=log_rates)
-        moments = to_moments.reduce(np.exp(log_rates, out=log_rates))[: rows.stop - rows.start]
-        means, totals = moments[:, :-1], moments[:, -1]
+        rates, held = np.exp(log_rates, out=log_rates), slice(rows.stop - rows.start)
+        moments = to_moments.reduce(rates)[held]
+        beyond = to_totals.reduce(np.maximum(rates - 1, 0, out=rates))[held, 0]
+        means, totals = moments[:, :-1], moments[:, -1] + (1 / TEMPERING - 1) * beyond
         queries[rows, :-2] = -means
         queries[rows, -1] = (means * factors[rows]).sum(axis=1) - totals
         keys[rows, :-2] = factors[rows]

@@ -14,7 +14,7 @@ from .partition import TARGET_RECALL, Partition
 from .uncertainty import DRAWS, Doubt
 
 MOST_EXACT_SEARCH = 20_000
-# A search by groups is faster from here on, and loses nothing unless most samples are in doubt.
+# A search by groups is faster from here on, and as good unless most samples are in doubt.
 MOST_EXACT_IF_SURE = 8_000
 _RECALL_OF_A_DRAW = 0.8  # Its neighbours are partly chance, so a near miss is as good.
 _FAR = np.float32(10)  # Its square is beyond any divergence between neighbours.

@@ -1,4 +1,4 @@
-"""A neighbour graph plus its transpose, several times as fast as scipy adds them."""
+"""A neighbour graph plus its transpose, faster than scipy adds them."""
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -7,6 +7,7 @@ from ..arrays import Array
 from ..compiled import kernel
 from ..threads import Workers
 
+MOST_SCANNED = 150  # The time grows with the square of the neighbours, and scipy's does not.
 _BLOCK = 2048
 
 

@@ -115,13 +115,11 @@ def _largest_excesses(
     excesses = np.empty(genes.shape[1], np.float32)
     high = np.empty(root_rates.shape[1] + 1, np.uint32)
     for row in rows:
-        root_size, own_rates = root_sizes[row], root_rates[regions[row]]
+        root_size, own_rates = np.float32(root_sizes[row]), root_rates[regions[row]]
         n_high = np.uint32(0)
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             # Few counts pass this test, which needs no root and no branch.
-            needed = np.float32(root_size) * own_rates[np.uint32(indices[entry])] + np.float32(
-                EXCESS
-            )
+            needed = root_size * own_rates[np.uint32(indices[entry])] + np.float32(EXCESS)
             high[n_high] = entry
             n_high += np.uint32(data[entry] > needed * needed)
         excesses[:], least = EXCESS, 0

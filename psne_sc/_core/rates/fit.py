@@ -122,7 +122,7 @@ class _Alternation:
         self.baseline: Array = np.zeros(len(totals), np.float32)  # Relative to log(mean_rates).
         self.precision: Array = np.full(self.factors.shape[1], _FIRST_PRECISION, np.float32)
         self.overdispersion = 0.01
-        some = counts.data[evenly_spaced(counts.nnz + 1, 100_000)]
+        some = counts[evenly_spaced(len(sizes), 500)].data
         self.is_amplified = bool(np.log(some / _AMPLIFIED).sum(dtype=np.float64) > 0)
 
     def regress_loadings(self, n_steps: int) -> None:

@@ -68,8 +68,9 @@ class LocalCounts(SomeColumns):
     def apply(
         self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
     ) -> Result:
-        if sparse.issparse(self.matrix) and self.columns is None:  # One copy, where parts take two.
-            copied = canonical(self.matrix[rows], None)
+        is_few = _n_stored(self.matrix) * len(rows) <= BAND_ENTRIES * self.shape[0]
+        if sparse.issparse(self.matrix) and self.columns is None and is_few:
+            copied = canonical(self.matrix[rows], None)  # One copy, where parts take two.
             copied.data.flags.writeable = copied.indices.flags.writeable = True
             return function(copied, workers)
         if isinstance(self.matrix, np.ndarray) or sparse.issparse(self.matrix):

@@ -5,7 +5,14 @@ from scipy import sparse, special, stats
 
 from psne_sc import PSNE
 from psne_sc._core.graph import affinities
-from psne_sc._core.graph.divergence import CountDivergence, RateDivergence, gene_weights
+from psne_sc._core.graph.divergence import (
+    CEILING_COUNTS,
+    CEILING_FOLD,
+    TEMPERING,
+    CountDivergence,
+    RateDivergence,
+    gene_weights,
+)
 from psne_sc._core.graph.neighbors import exact_neighbors
 from psne_sc._core.graph.partition import Partition
 
@@ -27,17 +34,30 @@ def test_count_divergence_is_the_papers(epsilon):
     np.testing.assert_allclose(found, count_divergences(counts, epsilon)[3:30, 5:], atol=1e-3)
 
 
-def test_rate_divergence_is_poisson_kl(workers):
-    fit = fitted_rates(clustered(150).X)
+@pytest.mark.parametrize("spread", [0.1, 2])
+def test_rate_divergence_is_poisson_kl_up_to_the_ceilings(spread, workers):
+    fit = fitted_rates(clustered(40).X)
+    fit.factors[:] *= spread
     model, weights = fit.model, gene_weights(fit.model)
     rates = np.exp(model.baseline + fit.factors.astype(float) @ model.loadings.T)
-    rates *= weights / (weights @ model.mean_rates)
+    weights /= weights @ model.mean_rates
+    rates *= weights
+    ceilings = weights * (CEILING_FOLD * model.mean_rates + CEILING_COUNTS)
+    assert (rates > ceilings).any() == (spread > 1)
     expected = special.kl_div(rates[:, None], rates[None]).sum(axis=2)
+    if spread > 1:  # A Bregman divergence is the integral of the slope's rise.
+
+        def slopes(share):
+            between = rates[:, None] ** (1 - share) * rates[None] ** share
+            return np.minimum(between, ceilings * (between / ceilings) ** TEMPERING)
+
+        mean_slopes = sum(slopes(share) for share in (np.arange(200) + 0.5) / 200) / 200
+        expected = ((mean_slopes - slopes(0)) * np.log(rates[None] / rates[:, None])).sum(axis=2)
     divergence = fit.divergence(workers)
-    np.testing.assert_allclose(divergence.block(slice(None), slice(None)), expected, atol=1e-5)
+    np.testing.assert_allclose(divergence.block(slice(None), slice(None)), expected, 1e-4, 1e-5)
     columns = np.array([[4, 9], [0, 7]])
     pairs = np.take_along_axis(expected[2:4], columns, axis=1)
-    np.testing.assert_allclose(divergence.pairs(slice(2, 4), columns), pairs, atol=1e-5)
+    np.testing.assert_allclose(divergence.pairs(slice(2, 4), columns), pairs, 1e-4, 1e-5)
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 1), (33, 32), (129, 2), (2100, 61)])
