@@ -100,6 +100,7 @@ def _fit(
         scale,
         float(np.quantile(sizes, 0.1)) / typical_size,
         fit.is_amplified,
+        is_tempered=True,
     )
 
 

@@ -33,6 +33,7 @@ class RateModel:
     count_scale: float
     shallow_size: float  # A tenth of the samples are smaller, relative to the typical size.
     is_amplified: bool = False  # Whether a molecule gives many counts, as reads do.
+    is_tempered: bool = False  # Whether the divergence has ceilings. Older fits are without.
 
     @property
     def stated(self) -> dict[str, Any]:
