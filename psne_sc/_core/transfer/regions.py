@@ -29,8 +29,9 @@ REACH = 2.0
 _REACHING_ROUNDS = 7  # The others settle at the true scale.
 _MET = 0.2  # A sample has met other batches if its region holds this much of their due share.
 # Beyond a region's usual squared distance, a sample's say in the shift falls with this power.
-# Such a sample is likely of another type, which has no region of its own.
-STRAY_POWER = 10
+# Such a sample is likely of another type, which has no region of its own. A small batch needs
+# every sample's say, so the power rises between these sizes.
+STRAY_POWERS, _SMALL_AND_LARGE = (3, 10), (50, 200)
 # Samples differ in how much of their batch's effect they take, which no shift removes. So its
 # directions are shrunk, as if the noise in them had this many variances of the shifts more.
 DAMPING = 1.5
@@ -167,7 +168,8 @@ def _tally(regions: Regions, points: Array, members: list[Array], workers: Worke
         block = points[rows]
         weights, squares = regions.memberships(block, batch)
         closeness = np.clip((regions.radii + regions.reach) / (squares + 1e-12), 0.05, 1)
-        says = weights * closeness**STRAY_POWER
+        power = float(np.interp(len(members[batch]), _SMALL_AND_LARGE, STRAY_POWERS))
+        says = weights * closeness**power
         residuals = block - (regions.centres + regions.shifts[batch])[weights.argmax(axis=1)]
         spreads = np.einsum("ij,ij->j", weights, squares), (residuals**2).sum(axis=0)
         return weights.sum(axis=0), says.sum(axis=0), says.T @ block, *spreads
