@@ -80,26 +80,26 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     to_log_rates = Panels(np.column_stack([model.loadings, baseline]))
     to_moments = Panels(ceilings[:, None] * with_ones(model.loadings))
     to_totals = Panels(ceilings[:, None])
-    height, power = to_moments.height, TEMPERING if model.is_tempered else 1.0
     queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
 
     def fill(rows: slice) -> None:
-        block = np.zeros((height, n_factors + 1), np.float32)  # Full, so that BLAS rounds alike.
-        block[: rows.stop - rows.start] = with_ones(factors[rows])
-        log_rates = to_log_rates.expand(block)  # Over the ceilings.
-        np.minimum(log_rates, np.float32(power) * log_rates, out=log_rates)
+        log_rates = to_log_rates.expand(with_ones(factors[rows]))  # Over the ceilings.
+        if model.is_tempered:
+            np.minimum(log_rates, np.float32(TEMPERING) * log_rates, out=log_rates)
         if not log_rates.max() < LARGEST_LOG_MEAN:
             np.minimum(log_rates, LARGEST_LOG_MEAN, out=log_rates)
-        rates, held = np.exp(log_rates, out=log_rates), slice(rows.stop - rows.start)
-        moments = to_moments.reduce(rates)[held]
-        beyond = to_totals.reduce(np.maximum(rates - 1, 0, out=rates))[held, 0]
-        means, totals = moments[:, :-1], moments[:, -1] + (1 / power - 1) * beyond
+        rates = np.exp(log_rates, out=log_rates)
+        moments = to_moments.reduce(rates)
+        means, totals = moments[:, :-1], moments[:, -1]
+        if model.is_tempered:
+            beyond = to_totals.reduce(np.maximum(rates - 1, 0, out=rates))[:, 0]
+            totals = totals + (1 / TEMPERING - 1) * beyond
         queries[rows, :-2] = -means
         queries[rows, -1] = (means * factors[rows]).sum(axis=1) - totals
         keys[rows, :-2] = factors[rows]
         keys[rows, -2] = totals
 
-    workers.over_blocks(fill, n_samples, height)
+    workers.over_blocks(fill, n_samples, to_moments.height)
     return RateDivergence(queries, keys)
 
 

@@ -64,23 +64,21 @@ class Solution:
 def solve_block(
     counts: csr_matrix, rows: Array, row_offsets: Array, start: Array, design: Design, n_steps: int
 ) -> Solution:
-    """Improve the coefficients of at most `design.panels.height` rows.
+    """Improve the coefficients of some rows, best `design.panels.height` at a time.
 
     Takes preconditioned conjugate-gradient steps, each row by itself.
     """
-    # Always a full block: BLAS rounds a row differently in a product of another shape.
-    n_rows, height, width = len(rows), design.panels.height, start.shape[1]
-    observed = np.zeros((height, design.panels.length), np.float32)
+    n_rows, width = len(rows), start.shape[1]
+    observed = np.zeros((n_rows, design.panels.length), np.float32)
     _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
-    padded = np.zeros((height, width + 2), np.float32)
-    padded[:n_rows] = np.column_stack([with_ones(start[rows]), row_offsets[rows]])
-    log_means = design.with_offsets.expand(padded)
+    coefficients, gains = start[rows].astype(np.float32), np.zeros(n_rows, np.float32)
+    terms = np.column_stack([with_ones(coefficients), row_offsets[rows]])
+    log_means = design.with_offsets.expand(terms)
     if not log_means.max() < LARGEST_LOG_MEAN:
         np.minimum(log_means, LARGEST_LOG_MEAN, out=log_means)
-    coefficients, gains = padded[:, :width].copy(), np.zeros(height, np.float32)
     residuals, weights, change = (np.empty_like(observed) for _ in range(3))
     direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
-    last_slope = np.full(height, np.inf, np.float32)
+    last_slope = np.full(n_rows, np.inf, np.float32)
     overdispersion = np.float32(design.overdispersion)
     # The weights of amplified counts are the observed curvature already.
     beyond_expected = np.float32(0) if design.is_amplified else overdispersion
@@ -99,7 +97,7 @@ def solve_block(
             coefficients, log_means, gains,
         )  # fmt: skip
         last_gradient = gradient
-    return Solution(coefficients[:n_rows], variances[:n_rows], gains[:n_rows])
+    return Solution(coefficients, variances, gains)
 
 
 @kernel

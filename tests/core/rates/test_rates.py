@@ -143,9 +143,9 @@ def test_reads_are_told_from_molecules_and_their_jackpots_are_bounded(workers, m
 def test_factors_do_not_depend_on_the_other_samples(workers):
     counts = clustered(300).X
     model, factors = fit(counts, workers)
-    rows = [299, 5, 130]
-    alone = project(as_source(counts[rows]), counts[rows].sum(axis=1).A1, model, workers)
-    np.testing.assert_allclose(alone, factors[rows], atol=1e-4)
+    for rows in ([130], [299, 5, 130], np.random.default_rng(0).permutation(300)):
+        alone = project(as_source(counts[rows]), counts[rows].sum(axis=1).A1, model, workers)
+        np.testing.assert_array_equal(alone, factors[rows])
 
 
 @pytest.mark.parametrize("depth", [200, 100_000])
