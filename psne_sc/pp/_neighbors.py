@@ -4,7 +4,8 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._core.graph.affinities import as_graph, fuzzy_connectivities
+from .._core.graph.affinities import fuzzy_connectivities
+from .._core.graph.symmetry import as_graph
 from .._core.pipeline import rate_neighbors
 from .._docs import shared_parameters
 from .._input import arguments, options, select

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..threads import Workers
 from .divergence import CountDivergence
 from .neighbors import Neighbors
-from .symmetry import MOST_SCANNED, symmetric
+from .symmetry import as_graph, symmetric
 
 NEIGHBORS_PER_PERPLEXITY = 2
 _EVENING_STEPS = 2
@@ -32,10 +32,7 @@ def sparse_affinities(neighbors: Neighbors, perplexity: float, workers: Workers)
     weights = conditional_affinities(neighbors.divergences, perplexity, workers)
     _keep_small_groups_apart(weights, neighbors.divergences, perplexity)
     weights /= 2 * len(weights) * weights.sum(axis=1, keepdims=True)
-    if weights.shape[1] <= MOST_SCANNED:
-        return _evened(symmetric(neighbors.indices, weights, workers), workers)
-    conditional = as_graph(neighbors.indices, weights)
-    return _evened(conditional + conditional.T.tocsr(), workers)
+    return _evened(symmetric(neighbors.indices, weights, workers), workers)
 
 
 def dense_affinities(
@@ -70,13 +67,6 @@ def fuzzy_connectivities(indices: Array, distances: Array, workers: Workers) -> 
     weights = _calibrate(distances, _total, float(target), workers)
     directed = as_graph(indices, np.maximum(weights, 1e-6))
     return (directed + directed.T - directed.multiply(directed.T)).tocsr()
-
-
-def as_graph(indices: Array, values: Array) -> csr_matrix:
-    """Return the square sparse matrix that holds each row's values at its indices."""
-    n_samples, k = indices.shape
-    indptr = np.arange(n_samples + 1) * k
-    return csr_matrix((values.ravel(), indices.ravel(), indptr), shape=(n_samples, n_samples))
 
 
 def _evened(affinities: csr_matrix, workers: Workers) -> csr_matrix:

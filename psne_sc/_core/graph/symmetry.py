@@ -1,4 +1,4 @@
-"""A neighbour graph plus its transpose, faster than scipy adds them."""
+"""Neighbour lists as a sparse matrix, and that plus its transpose."""
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -7,16 +7,23 @@ from ..arrays import Array
 from ..compiled import kernel
 from ..threads import Workers
 
-MOST_SCANNED = 150  # The time grows with the square of the neighbours, and scipy's does not.
+_MOST_SCANNED = 150  # Scanning lists beats scipy, but grows with the square of their length.
 _BLOCK = 2048
 
 
-def symmetric(indices: Array, weights: Array, workers: Workers) -> csr_matrix:
-    """Return A + A.T, where row i of A has the positive `weights[i]` at the distinct `indices[i]`.
-
-    A row holds its own neighbours first, and then the samples that only have it as theirs.
-    """
+def as_graph(indices: Array, values: Array) -> csr_matrix:
+    """Return the square sparse matrix that holds each row's values at its indices."""
     n_samples, k = indices.shape
+    indptr = np.arange(n_samples + 1) * k
+    return csr_matrix((values.ravel(), indices.ravel(), indptr), shape=(n_samples, n_samples))
+
+
+def symmetric(indices: Array, weights: Array, workers: Workers) -> csr_matrix:
+    """Return A + A.T, where row i of A has the positive `weights[i]` at distinct `indices[i]`."""
+    n_samples, k = indices.shape
+    if k > _MOST_SCANNED:
+        directed = as_graph(indices, weights)
+        return directed + directed.T.tocsr()
     returned = np.empty_like(weights)
     workers.over_blocks(
         lambda rows: _look_back(indices, weights, rows.start, rows.stop, returned),
@@ -51,6 +58,7 @@ def _join(
     columns: Array,
     values: Array,
 ) -> None:
+    """Give a row its own neighbours first, and then the samples that only have it as theirs."""
     for row in range(len(indices)):
         for place in range(indices.shape[1]):
             other, weight = indices[row, place], weights[row, place]

@@ -43,7 +43,7 @@ def member_spans(
     excesses = np.column_stack([types.excess(level) for level in _LEVELS])
     spans, is_taken = np.zeros(len(types)), np.zeros(len(around.sizes), bool)
     mean_scores = (types.rates * np.log(types.rates / types.usual_rates)).sum(axis=1)
-    strengths = mean_scores - types.excess(1)
+    strengths = mean_scores - excesses[:, -1]
     n_regions = around.regions.max() + 1
     for type_ in range(len(types)):
         workers.progress("vetting rare types", type_, len(types))

@@ -13,6 +13,7 @@ from psne_sc._core.graph.neighbors import (
     empty_neighbors,
     exact_neighbors,
 )
+from psne_sc._core.graph.search import nearest
 
 
 def squared_distance(points):
@@ -98,3 +99,16 @@ def test_one_wild_sample_does_not_merge_the_groups(workers):
     divergence = RateDivergence(queries.astype(np.float32), keys.astype(np.float32))
     groups = partition._split(divergence, 100, np.random.default_rng(0), workers)[0]
     assert np.bincount(groups).max() < 300
+
+
+@pytest.mark.parametrize(("is_sure", "most"), [(True, 100), (False, 200)])
+def test_the_search_is_exact_up_to_its_limit(is_sure, most, workers, monkeypatch):
+    monkeypatch.setattr("psne_sc._core.graph.search.MOST_EXACT_IF_SURE", 100)
+    monkeypatch.setattr("psne_sc._core.graph.search.MOST_EXACT_SEARCH", 200)
+    for n in (most, most + 1):
+        divergence, rng = cloud(n, 3), np.random.default_rng(0)
+        found, order = nearest(divergence, 5, rng, workers, is_sure=is_sure)
+        assert (order.tolist() == list(range(n))) == (n == most)  # Only the groups reorder.
+        truth = exact_neighbors(divergence, 5, workers, np.arange(n))
+        recall = (truth.indices[:, :, None] == found.indices[:, None]).any(axis=2).mean()
+        assert recall == 1 if n == most else recall > 0.9
