@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from .arrays import Array, CountSource, run_once
 from .fitted import FittedRates
 from .graph.affinities import conditional_affinities
+from .graph.neighbors import Neighbors
 from .graph.partition import Partition
 from .graph.search import drawn_divergence
 from .graph.uncertainty import Doubt
@@ -17,7 +18,8 @@ from .threads import Workers, blocks
 
 _NEIGHBORS, _PERPLEXITY, _RECALL = 10, 7, 0.85
 _DRAW = 0.5  # Of the doubt: between the draws that the landmarks' neighbours come from.
-_ROOM = 4  # A landmark's room on the map reaches about to this nearest other.
+_ROOM = 6  # A landmark's room on the map reaches about to this nearest other.
+_EVENING_STEPS, _LEAST_LOAD = 3, 0.2  # The latter bounds the appeal of one that nobody chose.
 _BLOCK = 4096
 
 
@@ -28,6 +30,7 @@ class _Hosts:
     partition: Partition
     coordinates: Array
     rooms: Array
+    appeals: Array  # A factor on the chance of being chosen.
 
 
 def place_the_rest(
@@ -63,7 +66,40 @@ def _hosts(
     # A dimension that the group lasso switched off stays off.
     rooms_by_axis = (np.concatenate(rooms) * known.any(axis=0)).astype(np.float32)
     partition = Partition(divergence, _NEIGHBORS, rng, workers, recall=_RECALL)
-    return _Hosts(partition, known, rooms_by_axis)
+    found = partition.search(divergence.queries, workers, np.arange(len(known)))
+    appeals = _appeals(found.indices, _chances(found, known, workers))
+    return _Hosts(partition, known, rooms_by_axis, appeals)
+
+
+def _appeals(indices: Array, chances: Array) -> Array:
+    """Return factors that even out how often the landmarks choose each other (Sinkhorn).
+
+    Noise makes a few of them the neighbours of very many samples, which would be drawn as specks.
+    """
+    appeals = np.ones(len(indices), np.float32)
+    for _ in range(_EVENING_STEPS):
+        shares = chances * appeals[indices]
+        shares /= shares.sum(axis=1, keepdims=True)
+        loads = np.bincount(indices.ravel(), shares.ravel(), len(appeals))
+        appeals *= (1 + _LEAST_LOAD) / (loads + _LEAST_LOAD)
+    return appeals
+
+
+def _chances(found: Neighbors, coordinates: Array, workers: Workers) -> Array:
+    """Weigh each neighbour by its affinity, and by how near it lies to the others on the map.
+
+    So a lone one in another cluster is not taken.
+    """
+    affinities = conditional_affinities(found.divergences, _PERPLEXITY, workers)
+    axes = coordinates.T.copy()
+
+    def weigh(rows: slice) -> Array:
+        near, weights = axes[:, found.indices[rows].T], affinities[rows].T
+        between = np.sqrt(((near[:, :, None] - near[:, None]) ** 2).sum(axis=0))
+        remoteness = (between * weights).sum(axis=1) + 1e-9
+        return (weights * (remoteness.min(axis=0) / remoteness) ** 4 + 1e-30).T
+
+    return np.concatenate(workers.over_blocks(weigh, len(affinities), _BLOCK))
 
 
 def _place(
@@ -71,24 +107,13 @@ def _place(
 ) -> Array:
     """Put each sample in the room of one of its nearest landmarks.
 
-    A mean of their places would leave the rims of clusters bare. The landmark is drawn by its
-    affinity and by how near it lies to the others, so a lone one in another cluster is not taken.
+    A mean of their places would leave the rims of clusters bare.
     """
     rates, doubt, rng = piece
     queries = drawn_divergence(rates, doubt, _DRAW, rng, workers).queries
     found = hosts.partition.search(queries, workers)
-    affinities = conditional_affinities(found.divergences, _PERPLEXITY, workers)
-    waits = rng.standard_exponential(affinities.shape, np.float32)
-    axes = hosts.coordinates.T.copy()
-
-    def choose(rows: slice) -> Array:
-        near, weights = axes[:, found.indices[rows].T], affinities[rows].T
-        between = np.sqrt(((near[:, :, None] - near[:, None]) ** 2).sum(axis=0))
-        remoteness = (between * weights).sum(axis=1) + 1e-9
-        chances = weights * (remoteness.min(axis=0) / remoteness) ** 4 + 1e-30
-        chosen = (waits[rows] / chances.T).argmin(axis=1)
-        return found.indices[rows][np.arange(len(chosen)), chosen]
-
-    chosen = np.concatenate(workers.over_blocks(choose, len(queries), _BLOCK))
-    noise = rng.standard_normal((len(chosen), len(axes)), np.float32)
+    chances = _chances(found, hosts.coordinates, workers) * hosts.appeals[found.indices]
+    waits = rng.standard_exponential(chances.shape, np.float32) / chances
+    chosen = found.indices[np.arange(len(waits)), waits.argmin(axis=1)]
+    noise = rng.standard_normal((len(chosen), hosts.coordinates.shape[1]), np.float32)
     return hosts.coordinates[chosen] + hosts.rooms[chosen] * noise / 2

@@ -40,6 +40,14 @@ def test_noise_stays_even(depth):
     assert clumping(points) < 1.5
 
 
+def test_a_landmark_that_is_everyones_neighbour_gets_little_more_than_its_share():
+    indices = (np.arange(100)[:, None] + np.arange(5)) % 99 + 1
+    indices[:, 0] = 0  # It would take 20 of the 100.
+    appeals = overflow._appeals(indices, np.ones(indices.shape, np.float32))[indices]
+    loads = np.bincount(indices.ravel(), (appeals / appeals.sum(axis=1, keepdims=True)).ravel())
+    assert 0.8 < loads.min() <= loads.max() < 1.5
+
+
 def test_options_that_go_by_sample():
     adata = recording(3000)
     start = np.random.default_rng(0).normal(size=(3000, 3))
