@@ -51,9 +51,12 @@ def main() -> None:
         accuracies[name] = common.accuracy(adata.obsm["X_psne"], labels[: adata.n_obs])
 
     # The plain call runs before each of the others, so that their ratios share the machine's state.
-    plain = [mapping(small)]
-    add("100,000 cells", plain[0], small)
-    add("100,000 cells in 20 batches", mapping(small, batch_key="batch"), small)
+    plain, batched = [], []
+    for _ in range(3):
+        plain.append(mapping(small))
+        add("100,000 cells", plain[-1], small)
+        batched.append(mapping(small, batch_key="batch"))
+    add("100,000 cells in 20 batches", pd.DataFrame(batched).median().to_dict(), small)
     plain.append(mapping(small))
     add("1,000,000 cells", mapping(large), large)
     plain.append(mapping(small))
