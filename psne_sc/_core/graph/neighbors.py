@@ -88,7 +88,7 @@ def exact_neighbors(
     def search(rows: slice) -> None:
         nearest = RunningNearest(own[rows], k, overlaps)
         queries = np.arange(rows.stop - rows.start)
-        # A short last block repeats its rows, so that BLAS rounds as in any other.
+        # A short last block repeats its rows, since BLAS rounds by a block's shape.
         full = np.resize(queries + rows.start, height)
         for columns in blocks(n_keys, width):
             nearest.offer(queries, keys[columns], divergence.block(full, columns))

@@ -45,6 +45,7 @@ def test_rate_divergence_is_poisson_kl_up_to_the_ceilings(spread, workers):
     ceilings = weights * (CEILING_FOLD * model.mean_rates + CEILING_COUNTS)
     assert (rates > ceilings).any() == (spread > 1)
     expected = special.kl_div(rates[:, None], rates[None]).sum(axis=2)
+    tolerances = {"atol": 1e-5}
     if spread > 1:  # A Bregman divergence is the integral of the slope's rise.
 
         def slopes(share):
@@ -53,11 +54,12 @@ def test_rate_divergence_is_poisson_kl_up_to_the_ceilings(spread, workers):
 
         mean_slopes = sum(slopes(share) for share in (np.arange(200) + 0.5) / 200) / 200
         expected = ((mean_slopes - slopes(0)) * np.log(rates[None] / rates[:, None])).sum(axis=2)
+        tolerances["rtol"] = 1e-4  # For the numerical integral.
     divergence = fit.divergence(workers)
-    np.testing.assert_allclose(divergence.block(slice(None), slice(None)), expected, 1e-4, 1e-5)
+    np.testing.assert_allclose(divergence.block(slice(None), slice(None)), expected, **tolerances)
     columns = np.array([[4, 9], [0, 7]])
     pairs = np.take_along_axis(expected[2:4], columns, axis=1)
-    np.testing.assert_allclose(divergence.pairs(slice(2, 4), columns), pairs, 1e-4, 1e-5)
+    np.testing.assert_allclose(divergence.pairs(slice(2, 4), columns), pairs, **tolerances)
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 1), (33, 32), (129, 2), (2100, 61)])
