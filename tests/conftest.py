@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import pytest
 import scanpy as sc
@@ -47,3 +49,11 @@ def scanpy_settings():
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def hears_ctrl_c():
+    """A shell's background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -19,7 +19,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import psne_sc
 from psne_sc import _running
+from psne_sc._core import fitted, interrupts, pipeline
 from psne_sc._core.threads import Workers
+from psne_sc._results import marks
 
 CHILD = """
     import hashlib, helpers
@@ -150,14 +152,6 @@ def test_a_screen_gets_a_bar(traits, monkeypatch):
     assert "\n" not in written
 
 
-@pytest.fixture
-def hears_ctrl_c():
-    """A shell's background job starts with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.usefixtures("hears_ctrl_c")
 @pytest.mark.filterwarnings("ignore:The batches of")
 @pytest.mark.parametrize(
@@ -175,6 +169,41 @@ def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
     monkeypatch.setattr(_running._Bar, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         psne_sc.tl.psne(adata, batch_key="label", n_jobs=1)
+    assert snapshot(adata) == before
+    assert threadpool_info() == pools
+
+
+@pytest.mark.usefixtures("hears_ctrl_c")
+@pytest.mark.parametrize(
+    ("module", "step", "call"),
+    [
+        (fitted, "select_genes", psne_sc.tl.psne),
+        (pipeline, "find_doubt", psne_sc.tl.psne),
+        (marks, "mark_rows", psne_sc.tl.psne),
+        (fitted, "select_genes", psne_sc.pp.neighbors),
+        (fitted, "select_genes", lambda adata: psne_sc.PSNE().fit(adata.X)),
+    ],
+)
+def test_ctrl_c_does_not_wait_for_a_long_step(module, step, call, monkeypatch):
+    adata, original = clustered(), getattr(module, step)
+    before, pools = snapshot(adata), threadpool_info()
+    may_end, stuck = threading.Event(), []
+
+    def long_step(*arguments):
+        stuck.append(threading.current_thread())
+        signal.raise_signal(signal.SIGINT)
+        may_end.wait()
+        return original(*arguments)
+
+    monkeypatch.setattr(module, step, long_step)
+    monkeypatch.setattr(interrupts, "PATIENCE_SECONDS", 0)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            call(adata)
+        assert stuck[0] is not threading.main_thread()
+    finally:
+        may_end.set()
+    stuck[0].join()
     assert snapshot(adata) == before
     assert threadpool_info() == pools
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
+from .interrupts import interruptible
 from .threads import Workers
 
 Array = NDArray[Any]
@@ -91,6 +92,7 @@ def row_range(matrix: csr_matrix, rows: slice) -> csr_matrix:
     return unchecked_csr(matrix.data[entries], matrix.indices[entries], starts - starts[0], shape)
 
 
+@interruptible
 def combined_codes(columns: Array) -> Array:
     """Return a code from 0 for each combination of the codes in samples x columns."""
     combined = np.zeros(len(columns), np.int64)

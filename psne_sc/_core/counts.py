@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from .arrays import Array, CountSource, Samples
 from .graph.neighbors import NO_OVERLAPS, Overlaps
+from .interrupts import interruptible
 from .options import RateOptions
 from .rates.genes import select_genes
 from .rates.smoothing import choose_smoothing
@@ -52,6 +53,7 @@ class Counts:
         return NO_OVERLAPS
 
 
+@interruptible
 def smoothed(
     counts: Counts, places: Places, may_drop_sizes: bool, options: RateOptions, workers: Workers
 ) -> Counts:
@@ -74,6 +76,7 @@ def smoothed(
     return pooled(counts, places, found.width, workers, found.n_smooth_factors)
 
 
+@interruptible
 def pooled(
     counts: Counts, places: Places, width: float, workers: Workers, n_smooth_factors: int = 0
 ) -> Counts:

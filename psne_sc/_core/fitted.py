@@ -8,6 +8,7 @@ import numpy as np
 from .arrays import Array, combined_codes, run_once
 from .counts import Counts
 from .graph.divergence import RateDivergence, metric_root, rate_divergence
+from .interrupts import interruptible
 from .options import RateOptions
 from .rare.discovery import find_rare_types
 from .rare.profiles import RareTypes
@@ -51,6 +52,7 @@ class FittedRates:
         return points if self.rare is None else np.hstack([points, self.rare])
 
 
+@interruptible
 def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
     """Fit the model, project every sample, find rare types, and heed batches and labels."""
     genes = select_genes(counts.survey, counts.sizes, options.n_top_genes)

@@ -13,6 +13,7 @@ from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.partition import Partition
 from .graph.regions import k_means, squared_distances
 from .graph.search import MOST_EXACT_SEARCH
+from .interrupts import interruptible
 from .layout.placement import Placed, joined, n_neighbors, placed
 from .threads import Workers, blocks
 from .transfer.novelty import calibrating_rows, misfits
@@ -26,6 +27,7 @@ _MOST_FAVOURED = 10.0
 _BLOCK = 4096
 
 
+@interruptible
 def landmark_rows(
     rates: FittedRates, rng: np.random.Generator, source: CountSource, workers: Workers
 ) -> Array:
@@ -95,6 +97,7 @@ class Landmarks:
         misfit = misfits(_factor_points(new), found.indices, self.points, workers)
         return placed(found, misfit, self.coordinates, self.labels, workers)
 
+    @interruptible
     def place_all(self, new: FittedRates, source: CountSource, workers: Workers) -> Placed:
         """Place the samples piece by piece, where their counts live."""
         return joined(source.run(Landmarks.place, self, _pieces(new), workers, "placing"))

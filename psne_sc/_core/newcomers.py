@@ -9,6 +9,7 @@ from .arrays import Array, run_once
 from .counts import Counts
 from .fitted import FittedRates
 from .graph.divergence import metric_root
+from .interrupts import interruptible
 from .rare.profiles import marker_scores, rare_coordinates
 from .rates.model import project
 from .threads import Workers
@@ -22,6 +23,7 @@ def as_compared(reference: FittedRates, align: bool) -> FittedRates:
     return replace(reference, factors=reference.uncorrected)
 
 
+@interruptible
 def new_rates(
     reference: FittedRates,
     counts: Counts,

@@ -14,6 +14,7 @@ from .graph.divergence import CountDivergence
 from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.search import nearest_in_doubt
 from .graph.uncertainty import Doubt, find_doubt
+from .interrupts import interruptible
 from .landmarks import landmark_rows
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
@@ -23,6 +24,7 @@ from .overflow import place_the_rest
 from .threads import Workers
 
 
+@interruptible
 def rate_neighbors(
     counts: Counts, rates: FittedRates, k: int, seed: int, workers: Workers
 ) -> Neighbors:
@@ -33,6 +35,7 @@ def rate_neighbors(
     return run_once(counts.source, task, workers, "finding neighbours")[0]
 
 
+@interruptible
 def embed(
     counts: Counts, rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
 ) -> Layout:

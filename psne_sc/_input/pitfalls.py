@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
+from .._core.interrupts import interruptible
 
 # An empty droplet has under a thirtieth of a cell's counts, and too few to pass any usual filter.
 _DROPLET_SHARE_OF_CELL, _MOST_IN_DROPLET = 1 / 30, 100
@@ -23,6 +24,7 @@ _EXPRESSION = re.compile(r"gene.?expression|gex|m?rna|genes?", re.I)
 _BIOTYPE = re.compile(r"protein.coding|li?ncRNA|.*pseudogene", re.I)
 
 
+@interruptible
 def unfiltered(totals: Array) -> str | None:
     """Tell of a matrix in which most samples are empty droplets."""
     totals = np.sort(totals[totals > 0])

@@ -7,11 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.arrays import Array, combined_codes
+from .._core.interrupts import interruptible
 from .._core.rates.windows import Places
 
 _MOST_DIMENSIONS = 3
 
 
+@interruptible
 def as_places(values: Any, label: str, groupings: list[Array], n_samples: int) -> Places:
     """Return checked coordinates. Samples that differ in any of the `groupings` never mix."""
     if sparse.issparse(values) or np.ndim(values) not in (1, 2) or len(values) != n_samples:
@@ -32,6 +34,7 @@ def as_places(values: Any, label: str, groupings: list[Array], n_samples: int) -
     return Places(coordinates, groups)
 
 
+@interruptible
 def shared_places(places: Places, label: str) -> str | None:
     """Tell of coordinates that repeat, as when each trial or section starts from zero."""
     table = pd.DataFrame(np.column_stack([places.coordinates, places.groups]))

@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._core.fitted import PER_SAMPLE, FittedRates
+from .._core.interrupts import interruptible
 from .._core.rare.profiles import RareTypes
 from .._core.rates.model import REQUIRED_FIELDS, RateModel
 from .._input.matching import GeneSet
@@ -68,6 +69,7 @@ def read_genes(adata: AnnData, key: str, name: str = "adata") -> GeneSet:
     return genes
 
 
+@interruptible
 def read_rates(adata: AnnData, key: str, name: str = "adata") -> FittedRates:
     """Return the fit of the entry under `key`, or refuse it unless every sample is from it."""
     entry = read_entry(adata, key, name)
@@ -112,6 +114,7 @@ def read_coordinates(adata: AnnData, key: str, name: str = "adata") -> Array:
     return coordinates
 
 
+@interruptible
 def _known_rows(
     entry: Entry, rates: FittedRates | None, coordinates: Array | None
 ) -> dict[str, Array]:

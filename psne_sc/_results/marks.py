@@ -13,6 +13,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.fitted import PER_SAMPLE, FittedRates
+from .._core.interrupts import interruptible
 from .._core.threads import blocks
 
 _BLOCK = 2048  # Rows at a time, which stay in the cache.
@@ -33,6 +34,7 @@ def mark_rows(rates: FittedRates | None, coordinates: Array | None = None) -> di
     return marks
 
 
+@interruptible
 def pack_marks(rates: FittedRates | None, coordinates: Array | None = None) -> dict[str, Array]:
     """Return an entry's `row_marks`."""
     return {name: np.sort(marks) for name, marks in mark_rows(rates, coordinates).items()}

@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from .._core.counts import Counts
 from .._core.fitted import PER_SAMPLE, FittedRates, fit_rates
+from .._core.interrupts import interruptible
 from .._core.options import RateOptions
 from .._core.threads import Workers
 from .._input.arguments import AUTO
@@ -37,6 +38,7 @@ class Fit:
         return {"rates": model | {"fingerprint": self.fingerprint}}, changes
 
 
+@interruptible
 def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: Workers) -> Fit:
     """Return a stored fit of the very same counts and options, or else a new one."""
     inputs = counts.survey.hashes, counts.sizes, counts.batches, counts.labels

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array, sample_rows
+from ..interrupts import interruptible
 from ..threads import Workers
 from .divergence import RateDivergence
 
@@ -11,6 +12,7 @@ NEAR_SHARE = 0.02
 _YARDSTICK_SIZE = 10_000
 
 
+@interruptible
 def agreement(
     divergence: RateDivergence, points: Array, k: int, rng: np.random.Generator, workers: Workers
 ) -> Array:

@@ -7,6 +7,7 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, CountSource
 from ..compiled import kernel
+from ..interrupts import interruptible
 from ..threads import Workers
 
 LARGEST_COUNT = 1e15  # Sums of products stay finite in float32.
@@ -30,6 +31,7 @@ class Survey:
         return max(self.n_nonzero / float(self.totals.sum()), 1.0)
 
 
+@interruptible
 def survey(counts: CountSource, sizes: Array | None, workers: Workers) -> Survey:
     """Survey the counts. Without `sizes`, a sample's size is its total."""
     given = np.zeros(counts.shape[0]) if sizes is None else sizes

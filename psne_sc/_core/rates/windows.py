@@ -122,12 +122,18 @@ class PooledCounts:
         for done, band in enumerate(bands):
             workers.progress(stage, done, len(bands))
             centres = everywhere[rows[band]]
-            gaps = KDTree(centres).query(everywhere, distance_upper_bound=REACH)[0]
-            needed = np.flatnonzero(gaps <= REACH)
+            needed = _within_reach(centres, everywhere)
             shares = [values[rows[band]] for values in per_row]
             task = partial(_pool_band, centres, everywhere[needed], function, shares)
             results += self.plain.apply(task, needed, workers)
         return results
+
+
+def _within_reach(centres: Array, points: Array) -> Array:
+    """Return the rows of the points in any centre's window."""
+    low, high = centres.min(axis=0) - REACH, centres.max(axis=0) + REACH
+    rows = np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
+    return rows[KDTree(centres).query(points[rows], distance_upper_bound=REACH)[0] <= REACH]
 
 
 def _pool_band(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, evenly_spaced
+from ..interrupts import interruptible
 from ..threads import Workers
 
 # A sample is held against the mean of this many neighbours. That averages their noise away, and
@@ -32,6 +33,7 @@ def misfits(points: Array, neighbors: Array, reference: Array, workers: Workers)
     return np.concatenate(workers.over_blocks(misfit, len(points), _BLOCK))
 
 
+@interruptible
 def novelty(new_misfits: Array, shallowness: Array, own_misfits: Array) -> Array:
     """Rank new samples' misfits among the reference's own, from 0 to 1.
 

@@ -1,0 +1,52 @@
+"""Stages in a thread of their own behave as plain calls do, and end after Ctrl-C."""
+
+import signal
+import threading
+from contextvars import ContextVar
+
+import pytest
+
+from psne_sc._core import interrupts
+from psne_sc._core.interrupts import interruptible
+from psne_sc._core.threads import Workers
+
+
+def test_arguments_context_and_errors_pass_through():
+    setting = ContextVar("setting")
+    setting.set(3)
+    assert interruptible(lambda a, b: a + b + setting.get())(1, b=2) == 6
+    with pytest.raises(ZeroDivisionError):
+        interruptible(lambda: 1 / 0)()
+
+
+def test_a_stage_within_a_stage_stays_in_its_thread():
+    inner = interruptible(threading.current_thread)
+    outer, nested = interruptible(lambda: (threading.current_thread(), inner()))()
+    assert outer is nested
+    assert not outer.is_alive()
+
+
+@pytest.mark.usefixtures("hears_ctrl_c")
+@pytest.mark.parametrize(
+    "next_step",
+    [lambda workers: workers.run([int, int]), lambda workers: workers.quiet().progress("", 0, 1)],
+    ids=["tasks", "progress"],
+)
+def test_a_stage_that_was_left_behind_ends_at_its_next_step(next_step, monkeypatch):
+    monkeypatch.setattr(interrupts, "PATIENCE_SECONDS", 0)
+    was_left, threads, finished = threading.Event(), [], []
+
+    @interruptible
+    def stage(workers):
+        threads.append(threading.current_thread())
+        signal.raise_signal(signal.SIGINT)
+        was_left.wait()
+        next_step(workers)
+        finished.append(True)
+
+    with Workers() as workers, pytest.raises(KeyboardInterrupt):
+        stage(workers)
+    was_left.set()
+    threads[0].join()
+    assert not finished
+    assert interruptible(Workers().progress)("the next call", 0, 1) is None
