@@ -21,6 +21,7 @@ def finite_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _compile(function: Callable[..., Any], fast_math: set[str] | bool) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and it saves compiling.
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.

@@ -13,8 +13,8 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, with_ones
 from ..panels import Panels
+from ..rates.exponentials import tempered_rates
 from ..rates.model import RateModel
-from ..rates.regression import LARGEST_LOG_MEAN
 from ..threads import Workers
 
 ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
@@ -79,21 +79,16 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     baseline = model.baseline + np.log(weights / ceilings)
     to_log_rates = Panels(np.column_stack([model.loadings, baseline]))
     to_moments = Panels(ceilings[:, None] * with_ones(model.loadings))
-    to_totals = Panels(ceilings[:, None])
+    padded_ceilings = np.pad(ceilings.astype(np.float32), (0, to_moments.length - len(ceilings)))
+    tempering = np.float32(TEMPERING if model.is_tempered else 1)
     queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
 
     def fill(rows: slice) -> None:
-        log_rates = to_log_rates.expand(with_ones(factors[rows]))  # Over the ceilings.
-        if model.is_tempered:
-            np.minimum(log_rates, np.float32(TEMPERING) * log_rates, out=log_rates)
-        if not log_rates.max() < LARGEST_LOG_MEAN:
-            np.minimum(log_rates, LARGEST_LOG_MEAN, out=log_rates)
-        rates = np.exp(log_rates, out=log_rates)
+        rates = to_log_rates.expand(with_ones(factors[rows]))  # Over the ceilings.
+        beyond = np.empty(len(rates), np.float32)
+        tempered_rates(rates, tempering, beyond, padded_ceilings)
         moments = to_moments.reduce(rates)
-        means, totals = moments[:, :-1], moments[:, -1]
-        if model.is_tempered:
-            beyond = to_totals.reduce(np.maximum(rates - 1, 0, out=rates))[:, 0]
-            totals = totals + (1 / TEMPERING - 1) * beyond
+        means, totals = moments[:, :-1], moments[:, -1] + (1 / tempering - 1) * beyond
         queries[rows, :-2] = -means
         queries[rows, -1] = (means * factors[rows]).sum(axis=1) - totals
         keys[rows, :-2] = factors[rows]

@@ -8,10 +8,10 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array
 from ..graph.regions import squared_distances
+from ..tallies import gene_totals, submatrix
 from ..threads import Workers
 from .profiles import RareTypes, capped
 from .surprises import FEWEST_MEMBERS, Background, evidence
-from .tallies import gene_totals, submatrix
 
 FEWEST_MARKERS, MOST_MARKERS = 5, 40
 _LEAST_FOLD = 2.0

@@ -11,10 +11,12 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, Samples, evenly_spaced, sample_rows, with_ones
 from ..options import RateOptions
+from ..tallies import gene_totals
 from ..threads import Workers
+from .exponentials import LARGEST_LOG_MEAN
 from .model import RateModel, fisher_weights
 from .rank import starting_factors
-from .regression import LARGEST_LOG_MEAN, Design, solve_block
+from .regression import Design, solve_block
 
 # A small matrix is noisier and gains more from further rounds, which cost it little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ENTRIES_IN_ALL_ROUNDS = 3, 12, 30_000_000
@@ -76,7 +78,8 @@ def _fit(
     workers: Workers,
 ) -> RateModel:
     typical_size = float(np.median(sizes))
-    fit = _Alternation(counts * np.float32(scale), sizes / typical_size, options, workers)
+    counts = counts if scale == 1 else counts * np.float32(scale)
+    fit = _Alternation(counts, sizes / typical_size, options, workers)
     affordable = _ENTRIES_IN_ALL_ROUNDS // (len(sizes) * len(genes))
     n_rounds = min(max(affordable, _FEWEST_ROUNDS), _MOST_ROUNDS)
     for round_ in range(n_rounds):
@@ -113,7 +116,7 @@ class _Alternation:
         self.counts, self.by_gene, self.workers = counts, counts.T.tocsr(), workers
         sizes = sizes.astype(np.float32)
         self.log_sizes = np.log(sizes)
-        totals = self.by_gene @ np.ones(len(sizes))
+        totals = gene_totals(counts, np.arange(len(sizes)))
         self.mean_rates = ((totals + 1e-3 * totals.mean() + 1e-9) / sizes.sum()).astype(np.float32)
         rng = np.random.default_rng([options.random_state, 1])
         self.factors = starting_factors(counts, sizes, self.mean_rates, options, rng, workers)

@@ -15,12 +15,12 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, with_ones
-from ..compiled import inlined, kernel
+from ..compiled import kernel
 from ..panels import Panels
+from .exponentials import LARGEST_LOG_MEAN, slopes
 
-LARGEST_LOG_MEAN = np.float32(40)
 _STEPS_PER_CURVATURE = 3
-_HALF, _ONE = np.float32(0.5), np.float32(1)
+_ONE = np.float32(1)
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,20 @@ class Design:
     def panels(self) -> Panels:
         return Panels(self.values)
 
+    def log_means(self, coefficients: Array, row_offsets: Array) -> Array:
+        """Return rows x columns. A start from zero gives the same bytes with less work."""
+        terms = np.column_stack([with_ones(coefficients), row_offsets])
+        if coefficients.any():
+            return self._with_offsets.expand(terms)
+        return self._offsets_alone.expand(terms[:, -2:])
+
     @cached_property
-    def with_offsets(self) -> Panels:
+    def _with_offsets(self) -> Panels:
         return Panels(with_ones(np.column_stack([self.values, self.offsets])))
+
+    @cached_property
+    def _offsets_alone(self) -> Panels:
+        return Panels(with_ones(self.offsets[:, None]))
 
     @cached_property
     def second_moments(self) -> Panels:
@@ -72,10 +83,7 @@ def solve_block(
     observed = np.zeros((n_rows, design.panels.length), np.float32)
     _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
     coefficients, gains = start[rows].astype(np.float32), np.zeros(n_rows, np.float32)
-    terms = np.column_stack([with_ones(coefficients), row_offsets[rows]])
-    log_means = design.with_offsets.expand(terms)
-    if not log_means.max() < LARGEST_LOG_MEAN:
-        np.minimum(log_means, LARGEST_LOG_MEAN, out=log_means)
+    log_means = design.log_means(coefficients, row_offsets[rows])
     residuals, weights, change = (np.empty_like(observed) for _ in range(3))
     direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
     last_slope = np.full(n_rows, np.inf, np.float32)
@@ -84,7 +92,7 @@ def solve_block(
     beyond_expected = np.float32(0) if design.is_amplified else overdispersion
 
     for step in range(n_steps):
-        _slopes(observed, log_means, overdispersion, design.is_amplified, residuals, weights)
+        slopes(observed, log_means, overdispersion, design.is_amplified, residuals, weights)
         if step % _STEPS_PER_CURVATURE == 0:
             moments = design.second_moments.reduce(weights)
             ridge = design.prior_precision + moments[:, width:] * design.variance_shares
@@ -105,39 +113,6 @@ def _make_dense(rows: Array, indptr: Array, indices: Array, data: Array, dense: 
     for row in range(len(rows)):
         for entry in range(np.uint64(indptr[rows[row]]), np.uint64(indptr[rows[row] + 1])):
             dense[row, np.uint32(indices[entry])] = data[entry]
-
-
-@inlined
-def _exp(x: np.float32) -> np.float32:
-    """To five digits, as the 64th power of a short series. Unlike numba's own, it vectorises."""
-    x = (x if x > -LARGEST_LOG_MEAN else -LARGEST_LOG_MEAN) * np.float32(1 / 64)
-    power = np.float32(1 / 40320)
-    for factorial in (5040, 720, 120, 24, 6, 2, 1, 1):
-        power = power * x + np.float32(1 / factorial)
-    for _ in range(6):
-        power *= power
-    return power
-
-
-@kernel
-def _slopes(
-    observed: Array,
-    log_means: Array,
-    overdispersion: float,
-    is_amplified: bool,
-    residuals: Array,
-    weights: Array,
-) -> None:
-    """Find the likelihood's slope and its curvature in each log mean."""
-    for row in range(observed.shape[0]):
-        for column in range(observed.shape[1]):
-            count, mean = observed[row, column], _exp(log_means[row, column])
-            level = _HALF * (count + mean) if is_amplified else mean
-            damping = _ONE / (_ONE + overdispersion * level)
-            weight = mean * damping
-            if is_amplified:
-                weight *= (_ONE + overdispersion * count) * damping
-            residuals[row, column], weights[row, column] = (count - mean) * damping, weight
 
 
 @kernel

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import sparse
 
+from psne_sc._core import tallies
 from psne_sc._core.arrays import Samples
-from psne_sc._core.rare import profiles, surprises, tallies
+from psne_sc._core.rare import profiles, surprises
 from psne_sc._input.sources import as_source
 
 

@@ -7,7 +7,7 @@ from psne_sc._core.counts import Counts
 from psne_sc._core.fitted import fit_rates
 from psne_sc._core.graph.divergence import metric_root
 from psne_sc._core.options import RateOptions
-from psne_sc._core.rates import genes, regression
+from psne_sc._core.rates import exponentials, genes, regression
 from psne_sc._core.rates.model import project
 from psne_sc._core.rates.survey import survey
 from psne_sc._input.sources import as_source
@@ -101,10 +101,34 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion,
 
 
 def test_the_kernels_means_are_numpys():
-    log_means = np.linspace(-60, regression.LARGEST_LOG_MEAN, 5000, dtype=np.float32)[None]
+    log_means = np.linspace(-100, 100, 5000, dtype=np.float32)[None]
     residuals, means = np.empty_like(log_means), np.empty_like(log_means)
-    regression._slopes(np.zeros_like(means), log_means, np.float32(0), False, residuals, means)
-    np.testing.assert_allclose(means, np.exp(log_means), rtol=2e-5, atol=1e-17)
+    exponentials.slopes(np.zeros_like(means), log_means, np.float32(0), False, residuals, means)
+    bound = exponentials.LARGEST_LOG_MEAN
+    np.testing.assert_allclose(means, np.exp(np.clip(log_means, -bound, bound)), rtol=5e-6)
+
+
+@pytest.mark.parametrize("tempering", [0.25, 1])
+def test_tempered_rates_are_numpys(tempering):
+    rng = np.random.default_rng(0)
+    log_rates, weights = 3 * rng.standard_normal((5, 77), "f4"), rng.random(77, "f4")
+    rates, beyond = log_rates.copy(), np.empty(5, "f4")
+    exponentials.tempered_rates(rates, np.float32(tempering), beyond, weights)
+    expected = np.exp(np.minimum(log_rates, tempering * log_rates), dtype=float)
+    np.testing.assert_allclose(rates, expected, rtol=2e-6)
+    np.testing.assert_allclose(beyond, np.maximum(expected - 1, 0) @ weights, rtol=2e-6)
+
+
+def test_a_row_that_starts_from_zero_does_not_depend_on_the_others():
+    rng = np.random.default_rng(0)
+    values, offsets, start, row_offsets = (
+        rng.standard_normal(shape, "f4") for shape in [(50, 3), 50, (2, 3), 2]
+    )
+    design, start[0] = regression.Design(values, values**2, offsets, np.ones(3), 0.1), 0
+    together = design.log_means(start, row_offsets)
+    expected = start @ values.T + offsets + row_offsets[:, None]
+    np.testing.assert_allclose(together[:, :50], expected, atol=1e-5)
+    np.testing.assert_array_equal(design.log_means(start[:1], row_offsets[:1]), together[:1])
 
 
 @pytest.mark.parametrize("rank", [2, 12])
