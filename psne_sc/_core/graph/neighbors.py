@@ -59,11 +59,19 @@ class RunningNearest:
         _gather(block, queries, keys, self._own_indices, self._places, self._k, *gathered)
 
     def write_to(self, neighbors: Neighbors, rows: slice | Array) -> None:
-        self._values[np.arange(self._values.shape[1]) >= self._sizes[:, None]] = np.inf
-        order = np.argsort(self._values, axis=1)[:, : self._k]
-        order += self._values.shape[1] * np.arange(len(order))[:, None]
-        neighbors.indices[rows] = self._keys.take(order)
-        neighbors.divergences[rows] = self._values.take(order)
+        width = max(int(self._sizes.max()), self._k)
+        values = np.where(np.arange(width) < self._sizes[:, None], self._values[:, :width], np.inf)
+        # Each value and its key as one integer, which sorts twice as fast as `argsort` does.
+        packed = (_in_order(values.view(np.int32)).astype(np.int64) << 32) | self._keys[:, :width]
+        packed.sort(axis=1)
+        nearest = packed[:, : self._k]
+        neighbors.indices[rows] = nearest.astype(np.int32)
+        neighbors.divergences[rows] = _in_order((nearest >> 32).astype(np.int32)).view(np.float32)
+
+
+def _in_order(bits: Array) -> Array:
+    """Turn the bits of float32 into integers that are in the same order, and back."""
+    return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
 def empty_neighbors(n_samples: int, k: int) -> Neighbors:
