@@ -16,6 +16,8 @@ from methods import THREADS, psne
 
 import psne_sc
 
+WAIT = "longest wait for Ctrl-C, s"
+
 
 def measure(call: Callable[[], object]) -> dict[str, float]:
     ctypes.CDLL(None).malloc_trim(0)  # Else the run would reuse freed memory unseen.
@@ -30,7 +32,7 @@ def measure(call: Callable[[], object]) -> dict[str, float]:
     return {
         "seconds": ticks[-1] - ticks[0],
         "GiB beyond the input": common.memory_gib("VmHWM") - before,
-        "longest wait for Ctrl-C, s": np.diff(ticks).max(),
+        WAIT: np.diff(ticks).max(),
     }
 
 

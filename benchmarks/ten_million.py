@@ -1,7 +1,7 @@
 """Map ten million cells from a Dask array whose chunks are simulated on demand. Needs Linux."""
 
 import sys
-import time
+from functools import partial
 
 import common
 import dask.array as da
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from methods import THREADS
+from scaling import WAIT, measure
 
 import psne_sc
 
@@ -43,15 +44,16 @@ def main(n_cells: int) -> None:
     counts = da.arange(n_cells, chunks=CHUNK).map_blocks(
         lambda rows: simulate(rows, pools), new_axis=1, chunks=(CHUNK, N_GENES), dtype="f4"
     )
-    adata, start = AnnData(counts), time.perf_counter()
-    psne_sc.tl.psne(adata, n_jobs=THREADS)
-    seconds, peak = time.perf_counter() - start, common.memory_gib("VmHWM")
+    adata = AnnData(counts)
+    measured = measure(partial(psne_sc.tl.psne, adata, n_jobs=THREADS))
+    peak = common.memory_gib("VmHWM")
 
     points, labels = adata.obsm["X_psne"], labels_of(np.arange(n_cells))
     near_rare = labels[common.map_neighbors(points, rows=labels == RARE)]
     figures = {
-        "seconds": f"{seconds:.0f}",
+        "seconds": f"{measured['seconds']:.0f}",
         "peak of the process, GiB": f"{peak:.1f}",
+        WAIT: f"{measured[WAIT]:.1f}",
         "label accuracy": f"{common.accuracy(points, labels):.3f}",
         "rare cells among the rare cells' neighbours": f"{np.mean(near_rare == RARE):.3f}",
     }
