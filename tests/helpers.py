@@ -43,10 +43,10 @@ def as_adata(counts, labels=None):
     return AnnData(counts, obs, pd.DataFrame(index=[f"g{i}" for i in range(genes)]))
 
 
-def sheet(n, genes=400, seed=0):
+def sheet(n, genes=400, seed=0, curvature=2.5):
     """Counts from an even square of states, and each cell's place on it."""
     rng = np.random.default_rng(seed)
-    places, waves = rng.random((n, 2)), 2.5 * rng.normal(size=(2, genes))
+    places, waves = rng.random((n, 2)), curvature * rng.normal(size=(2, genes))
     rates = np.exp(rng.normal(size=genes) + 0.6 * np.sin(places @ waves + 7 * rng.random(genes)))
     return rng.poisson(500 * rates / rates.sum(axis=1, keepdims=True)), places
 

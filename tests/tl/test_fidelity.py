@@ -24,6 +24,11 @@ def test_a_continuum_stays_whole(seed):
     assert spearmanr(pdist(points[:500]), pdist(places[:500]))[0] > 0.92
 
 
+def test_a_sheet_that_its_principal_components_fold_is_not_torn():
+    counts, places = sheet(7000, genes=150, curvature=7)
+    assert spearmanr(pdist(embed(counts)[:500]), pdist(places[:500]))[0] > 0.92
+
+
 def test_depth_alone_draws_nothing():
     log_depth = np.random.default_rng(0).random(2000)
     points = embed(clustered(2000, genes=600, types=1, depth=300 * 10**log_depth))

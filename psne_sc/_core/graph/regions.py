@@ -6,7 +6,6 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array
 from ..threads import Workers
 
-_ROUNDS = 8
 _BLOCK = 2048
 
 
@@ -27,10 +26,12 @@ def assign(points: Array, centres: Array, workers: Workers) -> Array:
     return np.concatenate(parts).astype(np.int32)
 
 
-def k_means(points: Array, n_centres: int, rng: np.random.Generator, workers: Workers) -> Array:
+def k_means(
+    points: Array, n_centres: int, rng: np.random.Generator, workers: Workers, n_rounds: int = 8
+) -> Array:
     """Return at most so many centres."""
     centres = points[rng.choice(len(points), n_centres, replace=False)]
-    for _ in range(_ROUNDS):
+    for _ in range(n_rounds):
         groups = np.unique(assign(points, centres, workers), return_inverse=True)[1]
         shares = (1 / np.bincount(groups))[groups].astype(points.dtype)
         centres = csr_matrix((shares, (groups, np.arange(len(points))))) @ points

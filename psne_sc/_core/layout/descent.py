@@ -7,8 +7,9 @@ import numpy as np
 from ..arrays import Array
 from ..options import LayoutOptions
 from ..threads import Progress
-from .forces import Forces
+from .forces import MOST_WITH_ALL_EDGES, Forces
 from .spacing import dilation, final_attraction, relaxed
+from .start import MOST_UNFOLDED_BY_DESCENT
 from .stepper import Stepper, refuse_divergence
 
 # The fast optimiser's phases; docs/method.md gives the reasons.
@@ -16,7 +17,15 @@ ORDER_SHARE, SEPARATE_SHARE = 0.25, 0.35
 SEPARATING_ATTRACTION = 2.0
 LASSO_ATTRACTION = 0.65  # In the last phase. Any weaker, and repulsion holds every dimension open.
 # A run of fewer iterations than usual gets more momentum, and spreads points as far.
-USUAL_ITERATIONS, _FEWEST_ITERATIONS, _MOST_FOR_USUAL = 300, 150, 5000
+USUAL_ITERATIONS, _FEWEST_ITERATIONS = 300, 150
+# By the number of samples. They fall once the start is unfolded, and stay level for a while where
+# the edges begin to be sampled, since such steps do less.
+_ITERATIONS = {
+    MOST_UNFOLDED_BY_DESCENT: USUAL_ITERATIONS,
+    MOST_WITH_ALL_EDGES: 210,
+    20_000: 210,
+    80_000: _FEWEST_ITERATIONS,
+}
 _STEPS_WITH_ALL_EDGES = 10  # Before the last phase, which has them too.
 _SETTLING_WINDOW = 10
 
@@ -37,8 +46,8 @@ class Layout:
 
 def default_iterations(n_samples: int) -> int:
     """In a large map, each step is dearer and single points matter less."""
-    share = min(_MOST_FOR_USUAL / n_samples, 1) ** 0.25
-    return max(10 * round(USUAL_ITERATIONS * share / 10), _FEWEST_ITERATIONS)
+    iterations = np.interp(np.log(n_samples), np.log([*_ITERATIONS]), [*_ITERATIONS.values()])
+    return 10 * round(float(iterations) / 10)
 
 
 def paper_descent(

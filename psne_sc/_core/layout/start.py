@@ -9,8 +9,9 @@ from ..rates.rank import leading_directions
 from ..threads import Workers
 
 _SPREAD = 0.01  # Small enough for u to be flat, so that the first steps sort out the whole map.
-MOST_UNFOLDED_BY_DESCENT = 10_000
+MOST_UNFOLDED_BY_DESCENT = 5_000
 _REGIONS, _SAMPLES_PER_REGION, _STEPS = 400, 15, 250
+_ROUNDS = 2  # Of k-means. The regions need only be small and of like size.
 _KEPT = 0.05  # Of the start: it orders what the walk has drawn into one point.
 
 
@@ -46,14 +47,16 @@ def unfolded(
     map takes too many steps.
     """
     some = features[evenly_spaced(len(features), _REGIONS * _SAMPLES_PER_REGION)]
-    regions = assign(features, k_means(some, _REGIONS, rng, workers), workers)
+    regions = assign(features, k_means(some, _REGIONS, rng, workers, _ROUNDS), workers)
     n, edges = int(regions.max()) + 1, regions[neighbors[:, ::6]]
     links = np.bincount((n * regions[:, None] + edges).ravel(), minlength=n * n).reshape(n, n)
     links = links + links.T
-    walk = links / np.maximum(links.sum(axis=1, keepdims=True), 1)
+    walk = csr_matrix(links / np.maximum(links.sum(axis=1, keepdims=True), 1))
     sums = np.column_stack([np.bincount(regions, axis) for axis in start.T])
     means = sums / np.maximum(np.bincount(regions), 1)[:, None]
-    smooth = (np.linalg.matrix_power(walk, _STEPS) @ means)[regions]
+    for _ in range(_STEPS):
+        means = walk @ means
+    smooth = means[regions]
     smooth -= smooth.mean(axis=0)
     spreads = start.std(axis=0) + 1e-30
     return smooth / np.maximum(smooth.std(axis=0) / spreads, _KEPT) + _KEPT * start
