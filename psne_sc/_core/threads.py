@@ -34,11 +34,13 @@ class Workers:
     def __enter__(self) -> "Workers":
         self._cleanup = ExitStack()
         self._cleanup.enter_context(serial_blas.held())
-        self._pool = self._cleanup.enter_context(ThreadPoolExecutor(max(self.n_jobs - 1, 1)))
+        self._pool = ThreadPoolExecutor(max(self.n_jobs - 1, 1))
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        with self._cleanup:
+            # After Ctrl-C, a helper may still be in a long task of a stage that was left behind.
+            self._pool.shutdown(wait=error is not KeyboardInterrupt)
 
     def progress(self, stage: str, done: int, total: int) -> None:
         """Report how far a stage has come. An interrupted one ends here."""

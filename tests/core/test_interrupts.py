@@ -50,3 +50,22 @@ def test_a_stage_that_was_left_behind_ends_at_its_next_step(next_step, monkeypat
     threads[0].join()
     assert not finished
     assert interruptible(Workers().progress)("the next call", 0, 1) is None
+
+
+@pytest.mark.usefixtures("hears_ctrl_c")
+def test_ctrl_c_does_not_wait_for_a_helper(monkeypatch):
+    monkeypatch.setattr(interrupts, "PATIENCE_SECONDS", 0)
+    both_began, was_left, threads = threading.Barrier(2), threading.Event(), []
+
+    def task():
+        threads.append(threading.current_thread())
+        if both_began.wait() == 0:
+            signal.raise_signal(signal.SIGINT)
+        was_left.wait()
+
+    with pytest.raises(KeyboardInterrupt), Workers(2) as workers:
+        interruptible(workers.run)([task, task])
+    assert [thread.is_alive() for thread in threads] == [True, True]
+    was_left.set()
+    for thread in threads:
+        thread.join()

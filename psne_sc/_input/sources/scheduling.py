@@ -1,6 +1,7 @@
 """Run Dask tasks where `dask.compute` would run them, and report their progress."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -10,10 +11,12 @@ from typing import Any
 import dask
 from dask.base import get_scheduler, named_schedulers
 
+from ..._core.interrupts import stop_if_interrupted
 from ..._core.threads import Workers
 
 # Factors are sent inside tasks. Scattered data would be lost with a worker, and tasks are not.
 _LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+_POLLING_SECONDS = 0.005
 
 
 def active_client() -> Any:
@@ -34,7 +37,7 @@ def compute(tasks: list[Any], workers: Workers, stage: str) -> list[Any]:
     try:
         with _worker_thread_freed():
             finished = sys.modules["distributed"].as_completed(futures, loop=client.loop)
-            for done, _ in enumerate(finished, 1):
+            for done, _ in enumerate(_heeding_ctrl_c(finished), 1):
                 workers.progress(stage, done, len(tasks))
             return client.gather(futures)
     finally:
@@ -69,7 +72,7 @@ def run_pieces(
     try:
         with _worker_thread_freed():
             start(2 * max(sum(client.nthreads().values()), 1))
-            for future in finished:
+            for future in _heeding_ctrl_c(finished):
                 results[running[future]] = future.result()
                 del running[future]
                 workers.progress(stage, len(results), len(pieces))
@@ -77,6 +80,16 @@ def run_pieces(
         return [results[number] for number in range(len(pieces))]
     finally:
         client.cancel([held, *running])
+
+
+def _heeding_ctrl_c(finished: Any) -> Iterator[Any]:
+    """Iterate over an `as_completed`. Its own wait would not end while the cluster is stuck."""
+    while not finished.is_empty():
+        stop_if_interrupted()
+        if finished.has_ready():
+            yield next(finished)
+        else:
+            time.sleep(_POLLING_SECONDS)
 
 
 class _Held:

@@ -1,4 +1,5 @@
 import os
+import signal
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -13,8 +14,8 @@ from helpers import as_adata, clustered, embed, recording, with_rare_types
 from scipy import sparse
 
 import psne_sc
-from psne_sc._core import landmarks, overflow
-from psne_sc._input.sources import as_source, dask_array
+from psne_sc._core import interrupts, landmarks, overflow
+from psne_sc._input.sources import as_source, dask_array, scheduling
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr.*", "ignore:.*highly_variable")
 
@@ -148,6 +149,23 @@ def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):
     with Client(cluster):
         assert_same_map(lazy, cells)
     assert reads.stat().st_size >= 5
+
+
+@pytest.mark.usefixtures("hears_ctrl_c")
+@pytest.mark.filterwarnings("ignore:Port .* is already in use")
+def test_ctrl_c_ends_the_wait_for_a_cluster_without_workers(cells, monkeypatch):
+    def interrupted(finished):
+        waiting.append(threading.current_thread())
+        signal.raise_signal(signal.SIGINT)
+        return original(finished)
+
+    waiting, original = [], scheduling._heeding_ctrl_c
+    monkeypatch.setattr(scheduling, "_heeding_ctrl_c", interrupted)
+    monkeypatch.setattr(interrupts, "PATIENCE_SECONDS", 60)
+    empty = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    with empty, Client(empty), pytest.raises(KeyboardInterrupt):
+        psne_sc.tl.psne(chunked(cells, (100, -1), np.asarray))
+    assert not waiting[0].is_alive()
 
 
 def test_pieces_survive_the_worker_that_held_their_landmarks(cluster, tmp_path, workers):
