@@ -3,12 +3,13 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import Any
 
 from numba.core import event
 
+from ._core.interrupts import in_this_thread
 from ._core.threads import Workers
 from ._input.arguments import flag, thread_count
 from ._report import WARNING, say, verbosity
@@ -26,11 +27,22 @@ def running(what: str, n_jobs: int | None, progress: bool) -> Iterator[Workers]:
     bar = _Bar()
     shows_bar = progress and verbosity() >= WARNING
     try:
-        with Workers(n_jobs, bar.update if shows_bar else None) as workers:
+        with (
+            in_this_thread() if _dask_has_one_thread() else nullcontext(),
+            Workers(n_jobs, bar.update if shows_bar else None) as workers,
+        ):
             yield workers
     finally:
         bar.close()
     say(f"    finished ({time.monotonic() - bar.started:.1f} s)")
+
+
+def _dask_has_one_thread() -> bool:
+    """Whether the user has asked for that. Dask would take another for each thread that calls."""
+    if (dask := sys.modules.get("dask")) is None:
+        return False
+    names = "sync", "synchronous", "single-threaded", dask.get
+    return dask.config.get("scheduler", None) in names or dask.config.get("num_workers", None) == 1
 
 
 class _Bar:

@@ -5,9 +5,9 @@ seconds. So the stages that grow with the samples run in a thread, and the main 
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import wraps
 from typing import ParamSpec, TypeVar
@@ -19,12 +19,23 @@ Result = TypeVar("Result")
 
 _LISTENING_SECONDS = 0.05  # On Windows, a signal does not end a wait.
 PATIENCE_SECONDS = 0.5  # A stage that has not stopped by then is left to do so by itself.
-_is_unwanted: ContextVar[threading.Event | None] = ContextVar("is_unwanted", default=None)
+_own_stage = threading.local()  # Not a context variable, which Dask would carry to other threads.
+_is_off = ContextVar("is_off", default=False)
+
+
+@contextmanager
+def in_this_thread() -> Iterator[None]:
+    """Run stages as plain calls, for counts that one and the same thread must read."""
+    token = _is_off.set(True)
+    try:
+        yield
+    finally:
+        _is_off.reset(token)
 
 
 def stop_if_interrupted() -> None:
     """End the stage that runs in this thread, if nobody waits for it any more."""
-    if (is_unwanted := _is_unwanted.get()) and is_unwanted.is_set():
+    if (is_unwanted := getattr(_own_stage, "is_unwanted", None)) and is_unwanted.is_set():
         raise KeyboardInterrupt
 
 
@@ -33,12 +44,13 @@ def interruptible(stage: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @wraps(stage)
     def wait_for(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if threading.current_thread() is not threading.main_thread():  # No other hears signals.
+        # Only the main thread hears signals.
+        if _is_off.get() or threading.current_thread() is not threading.main_thread():
             return stage(*args, **kwargs)
         outcome, is_unwanted = Future[Result](), threading.Event()
 
         def work() -> None:
-            _is_unwanted.set(is_unwanted)
+            _own_stage.is_unwanted = is_unwanted
             try:
                 with serial_blas.held():
                     result = stage(*args, **kwargs)
