@@ -34,7 +34,7 @@ def psne_ending_with(kl: bool) -> Method:
 
     def method(adata: AnnData, seed: int) -> np.ndarray:
         with (
-            mock.patch.object(descent, "final_attraction", lambda _: 1.0),
+            mock.patch.object(descent, "final_attraction", lambda *_: 1.0),
             mock.patch.object(Forces, "__call__", chosen),
         ):
             return psne()(adata, seed)

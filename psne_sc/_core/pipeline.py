@@ -96,7 +96,8 @@ def _lay_out_rates(
     is_principal = isinstance(options.init_pos, str) and options.init_pos == "pca"
     if is_principal and len(points) > MOST_UNFOLDED_BY_DESCENT:
         start = unfolded(start, points, neighbors.indices, rng, workers)
-    return _lay_out(neighbors.renumbered(order), order, start, options, rng, workers)
+    neighbors = neighbors.renumbered(order)
+    return _lay_out(neighbors, order, start, options, rng, workers, doubt.vagueness)
 
 
 def _lay_out(
@@ -106,12 +107,14 @@ def _lay_out(
     options: LayoutOptions,
     rng: np.random.Generator,
     workers: Workers,
+    vagueness: float = 0.0,
 ) -> Layout:
     """The `neighbors` are among the samples as they stand in `order`."""
     assert options.perplexity is not None
     forces = Forces(sparse_affinities(neighbors, options.perplexity, workers), workers)
+    start = shrunk(start, rng)[order]
     with np.errstate(over="ignore", invalid="ignore"):  # The optimiser tells of an overflow.
-        layout = fast_descent(forces, shrunk(start, rng)[order], options, rng, workers.progress)
+        layout = fast_descent(forces, start, options, rng, workers.progress, vagueness)
     return replace(layout, coordinates=layout.coordinates[np.argsort(order)])
 
 

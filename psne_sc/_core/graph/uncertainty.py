@@ -42,6 +42,11 @@ class Doubt:
     hosts: Array | None = None  # The sample whose factors each takes, mostly itself.
     is_debris: Array | None = None  # Samples that are to be nobody's neighbours but each other's.
 
+    @property
+    def vagueness(self) -> float:
+        """1 if the factors are mostly noise, down to 0 if any of them is well determined."""
+        return float(np.interp(self.information.max(), _VAGUE, (1, 0)))
+
     def settled(self, rates: FittedRates, rows: slice | Array) -> tuple[FittedRates, "Doubt"]:
         """Return the rates of these rows, or of their hosts, and the doubt about them."""
         is_debris = None if self.is_debris is None else self.is_debris[rows]
@@ -54,7 +59,7 @@ class Doubt:
         """Return the factors with noise added to the doubtful rows."""
         doubtful = np.flatnonzero(self.shares)
         drawn = factors.copy() if len(doubtful) else factors
-        vagueness = float(np.interp(self.information.max(), _VAGUE, (1, 0)))
+        vagueness = self.vagueness
         for some in blocks(len(doubtful), _BLOCK):
             rows = doubtful[some]
             shares = self.shares[rows, None]

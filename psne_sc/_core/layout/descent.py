@@ -90,6 +90,7 @@ def fast_descent(
     options: LayoutOptions,
     rng: np.random.Generator,
     progress: Progress,
+    vagueness: float = 0.0,
 ) -> Layout:
     """Order the whole map, open its gaps, then settle it under the Hellinger cost."""
     points = np.array(start.T, np.float32, order="C")
@@ -98,7 +99,8 @@ def fast_descent(
     final_starts = int((ORDER_SHARE + SEPARATE_SHARE) * options.max_iter)
     haste = np.clip(options.max_iter, _FEWEST_ITERATIONS, USUAL_ITERATIONS) / USUAL_ITERATIONS
     final_momentum = float(1 - (1 - early_momentum) * haste)
-    attraction = LASSO_ATTRACTION if options.group_lasso else final_attraction(len(start))
+    usual_attraction = final_attraction(len(start), vagueness)
+    attraction = LASSO_ATTRACTION if options.group_lasso else usual_attraction
     phases = [
         (range(order_ends), options.early_exaggeration, early_momentum),
         (range(order_ends, final_starts), SEPARATING_ATTRACTION * options.tightness, late_momentum),

@@ -7,6 +7,9 @@ from scipy.spatial import KDTree
 from ..arrays import Array, evenly_spaced
 
 FINAL_ATTRACTION = 0.42  # Any stronger, and the rim of pure noise breaks into clumps.
+_LESS_IF_VAGUE = (
+    0.2  # Neighbours that are mostly chance crowd the middle, and leave the rim sparse.
+)
 # The last phase spreads points by a few units. At this scale that closes the holes of a continuum,
 # and not the gaps between types.
 NEIGHBORHOOD = 5.2
@@ -22,9 +25,9 @@ MOST_RELAXED = 2_000  # In a larger map, single points are hardly seen.
 _RELAXATION, _RELAXED_NEIGHBORS = 0.5, 7
 
 
-def final_attraction(n_points: int) -> float:
+def final_attraction(n_points: int, vagueness: float) -> float:
     """The last phase's attraction."""
-    return FINAL_ATTRACTION * _smallness(n_points)
+    return FINAL_ATTRACTION * _smallness(n_points) * (1 - _LESS_IF_VAGUE * vagueness)
 
 
 def dilation(points: Array, typical_edge: float) -> float:
