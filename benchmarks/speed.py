@@ -44,6 +44,17 @@ def timed(method: methods.Method, counts: object) -> tuple[float, np.ndarray]:
     return time.perf_counter() - start, points
 
 
+def in_turn(names: list[str], counts: object) -> dict[str, tuple[float, np.ndarray]]:
+    """Median seconds and map of each method. They alternate, since a machine's speed drifts."""
+    seconds, maps = {name: [] for name in names}, {}
+    for turn in range(3):
+        for name in names:
+            if turn == 0 or name not in SLOW:
+                took, maps[name] = timed(METHODS[name], counts)
+                seconds[name].append(took)
+    return {name: (np.median(seconds[name]), maps[name]) for name in names}
+
+
 def beside_the_peers(folder: Path) -> None:
     warm_up = simulations.atlas(12_000)[0]
     for method in METHODS.values():
@@ -56,13 +67,11 @@ def beside_the_peers(folder: Path) -> None:
 
     rows, maps = [], []
     for title, (counts, labels, names) in sets.items():
-        ours = None
-        for name in names:
-            if name in ONLY_SMALL and counts.shape[0] > 10_000:
-                continue
-            runs = [timed(METHODS[name], counts) for _ in range(1 if name in SLOW else 3)]
-            seconds, points = np.median([seconds for seconds, _ in runs]), runs[0][1]
-            ours = ours or seconds
+        if counts.shape[0] > 10_000:
+            names = [name for name in names if name not in ONLY_SMALL]
+        runs = in_turn(names, counts)
+        ours = runs["p-SNE"][0]
+        for name, (seconds, points) in runs.items():
             accuracy = "" if labels is None else f"{common.accuracy(points, labels):.3f}"
             rows.append((title, name, f"{seconds:.1f}", f"{seconds / ours:.1f}", accuracy))
             if not title.startswith("simulated"):
