@@ -1,0 +1,31 @@
+"""What a release stored gives the same answers today. The files are never made again."""
+
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pytest
+
+import psne_sc
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.mark.filterwarnings("ignore:.*look new to the reference")
+@pytest.mark.parametrize("key", ["psne", "reads", "smoothed"])
+def test_the_last_release_of_format_2_keeps_its_geometry(key):
+    """A simulation with rare types, batches, labels, amplified counts and smoothing."""
+    reference = ad.read_h5ad(DATA / "format2_all_fields.h5ad")
+    assert reference.uns[key]["format_version"] == 2
+    then, basis = reference.uns["every_second_cell_ingested"][key], reference.uns[key]["basis"]
+    counts = reference.layers["reads"] if key == "reads" else reference.X
+    new = ad.AnnData(counts[::2], reference.obs[["batch", "time"]][::2], reference.var)
+    psne_sc.tl.ingest(new, reference, key=key, obs="label")
+    assert np.mean(new.obs["label"].cat.codes == then["label"]) > 0.99
+    np.testing.assert_allclose(new.obs[f"{key}_novelty"], then["novelty"], atol=0.02)
+    moved = np.linalg.norm(new.obsm[basis] - then["places"], axis=1)
+    assert np.quantile(moved, 0.95) < 0.1 * reference.obsm[basis].std()
+
+    scored = psne_sc.tl.score(reference, basis=basis, copy=True)
+    assert scored.uns[f"{key}_score"]["params"]["rates_from"] == key
+    assert np.abs(scored.obs[f"{key}_score"] - reference.obs[f"{key}_score"]).mean() < 0.002
