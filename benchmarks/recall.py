@@ -8,9 +8,9 @@ import simulations
 from psne_sc import PSNE
 from psne_sc._core.graph.affinities import conditional_affinities
 from psne_sc._core.graph.divergence import RateDivergence
+from psne_sc._core.graph.inverted_file import InvertedFile
 from psne_sc._core.graph.neighbors import exact_neighbors
-from psne_sc._core.graph.partition import Partition
-from psne_sc._core.threads import Workers
+from psne_sc._core.runtime.threads import Workers
 
 
 def recall(counts: object) -> float:
@@ -23,7 +23,7 @@ def recall(counts: object) -> float:
         divergence = rates.divergence(workers)
         rows = rng.permutation(divergence.shape[0])[:5000]
         some = RateDivergence(divergence.queries[rows], divergence.keys)
-        found = Partition(divergence, 60, rng, workers).search(some.queries, workers, rows)
+        found = InvertedFile(divergence, 60, rng, workers).search(some.queries, workers, rows)
         truth = exact_neighbors(some, 60, workers, rows)
         mass = conditional_affinities(truth.divergences, 30, workers)
     is_found = (truth.indices[:, :, None] == found.indices[:, None]).any(axis=2)

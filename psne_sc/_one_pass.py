@@ -4,7 +4,7 @@ import numpy as np
 
 from ._core.arrays import CountSource
 from ._core.genes.rows import RowFacts
-from ._core.threads import Workers
+from ._core.runtime.threads import Workers
 from ._input.checks import Selection, checked_values
 from ._input.sources import as_source
 

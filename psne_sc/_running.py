@@ -9,8 +9,8 @@ from typing import Any
 
 from numba.core import event
 
-from ._core.interrupts import in_this_thread
-from ._core.threads import Workers
+from ._core.runtime.interrupts import in_this_thread
+from ._core.runtime.threads import Workers
 from ._input.arguments import flag, thread_count
 from ._report import WARNING, say, verbosity
 

@@ -8,7 +8,7 @@ from hypothesis import settings
 from matplotlib import pyplot as plt
 
 import psne_sc
-from psne_sc._core.threads import Workers
+from psne_sc._core.runtime.threads import Workers
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)

@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import psne_sc
 from psne_sc import _running
-from psne_sc._core import fitted, interrupts, pipeline
-from psne_sc._core.threads import Workers
+from psne_sc._core import fitted, pipeline
+from psne_sc._core.runtime import interrupts
+from psne_sc._core.runtime.threads import Workers
 from psne_sc._results import marks
 
 CHILD = """

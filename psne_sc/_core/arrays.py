@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
-from .interrupts import interruptible
-from .threads import Workers
+from .runtime.interrupts import interruptible
+from .runtime.threads import Workers
 
 Array = NDArray[Any]
 Result = TypeVar("Result")

@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 
 from .arrays import Array, combined_codes, run_once
-from .counts import Counts
 from .graph.divergence import RateDivergence, metric_root, rate_divergence
-from .interrupts import interruptible
+from .model.counts import Counts
+from .model.features import select_genes
+from .model.fit import fit_model
+from .model.model import RateModel, project
 from .options import RateOptions
 from .rare.discovery import find_rare_types
 from .rare.profiles import RareTypes
-from .rates.fit import fit_model
-from .rates.genes import select_genes
-from .rates.model import RateModel, project
-from .threads import Workers
+from .runtime.interrupts import interruptible
+from .runtime.threads import Workers
 from .transfer.batches import correct_batches
 from .transfer.guidance import guiding_map
 

@@ -9,13 +9,13 @@ import numpy as np
 from .arrays import Array, CountSource, sample_rows
 from .fitted import FittedRates
 from .graph.divergence import RateDivergence
+from .graph.inverted_file import InvertedFile
 from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
-from .graph.partition import Partition
-from .graph.regions import k_means, squared_distances
 from .graph.search import MOST_EXACT_SEARCH
-from .interrupts import interruptible
+from .kmeans import k_means, squared_distances
 from .layout.placement import Placed, joined, n_neighbors, placed
-from .threads import Workers, blocks
+from .runtime.interrupts import interruptible
+from .runtime.threads import Workers, blocks
 from .transfer.novelty import calibrating_rows, misfits
 
 MOST_LANDMARKS = 250_000
@@ -71,7 +71,7 @@ class Landmarks:
     """Samples with places on the map, ready to be searched."""
 
     divergence: RateDivergence
-    partition: Partition | None  # None: they are few, and all are searched.
+    partition: InvertedFile | None  # None: they are few, and all are searched.
     points: Array
     coordinates: Array
     labels: list[Array]  # Codes to vote on.
@@ -83,7 +83,7 @@ class Landmarks:
         divergence, partition = rates.divergence(workers), None
         if len(coordinates) > MOST_EXACT_SEARCH:
             k, rng = n_neighbors(len(coordinates)), np.random.default_rng(0)
-            partition = Partition(divergence, k, rng, workers, recall=_RECALL)
+            partition = InvertedFile(divergence, k, rng, workers, recall=_RECALL)
         return cls(divergence, partition, _factor_points(rates), coordinates, labels)
 
     def neighbors(self, queries: Array, workers: Workers, own: Array | None = None) -> Neighbors:

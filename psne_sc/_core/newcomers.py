@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from .arrays import Array, run_once
-from .counts import Counts
 from .fitted import FittedRates
 from .graph.divergence import metric_root
-from .interrupts import interruptible
+from .model.counts import Counts
+from .model.model import project
 from .rare.profiles import marker_scores, rare_coordinates
-from .rates.model import project
-from .threads import Workers
+from .runtime.interrupts import interruptible
+from .runtime.threads import Workers
 from .transfer.query import align_query
 
 

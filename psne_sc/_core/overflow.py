@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 from .arrays import Array, CountSource, run_once
 from .fitted import FittedRates
 from .graph.affinities import conditional_affinities
+from .graph.inverted_file import InvertedFile
 from .graph.neighbors import Neighbors
-from .graph.partition import Partition
 from .graph.search import drawn_divergence
-from .graph.uncertainty import Doubt
 from .landmarks import PIECE
-from .threads import Workers, blocks
+from .posterior import Doubt
+from .runtime.threads import Workers, blocks
 
 _NEIGHBORS, _PERPLEXITY, _RECALL = 10, 7, 0.85
 _DRAW = 0.5  # Of the doubt: between the draws that the landmarks' neighbours come from.
@@ -27,7 +27,7 @@ _BLOCK = 4096
 class _Hosts:
     """The landmarks, and the room that each has on the map."""
 
-    partition: Partition
+    partition: InvertedFile
     coordinates: Array
     rooms: Array
     appeals: Array  # A factor on the chance of being chosen.
@@ -65,7 +65,7 @@ def _hosts(
     )
     # A dimension that the group lasso switched off stays off.
     rooms_by_axis = (np.concatenate(rooms) * known.any(axis=0)).astype(np.float32)
-    partition = Partition(divergence, _NEIGHBORS, rng, workers, recall=_RECALL)
+    partition = InvertedFile(divergence, _NEIGHBORS, rng, workers, recall=_RECALL)
     found = partition.search(divergence.queries, workers, np.arange(len(known)))
     appeals = _appeals(found.indices, _chances(found, known, workers))
     return _Hosts(partition, known, rooms_by_axis, appeals)

@@ -7,21 +7,21 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .arrays import Array, run_once
-from .counts import Counts
 from .fitted import FittedRates
 from .graph.affinities import NEIGHBORS_PER_PERPLEXITY, dense_affinities, sparse_affinities
 from .graph.divergence import CountDivergence
 from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.search import nearest_in_doubt
-from .graph.uncertainty import Doubt, find_doubt
-from .interrupts import interruptible
 from .landmarks import landmark_rows
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
 from .layout.start import MOST_UNFOLDED_BY_DESCENT, principal_start, random_start, shrunk, unfolded
+from .model.counts import Counts
 from .options import LayoutOptions
 from .overflow import place_the_rest
-from .threads import Workers
+from .posterior import Doubt, find_doubt
+from .runtime.interrupts import interruptible
+from .runtime.threads import Workers
 
 
 @interruptible

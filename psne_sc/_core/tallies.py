@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .arrays import Array
-from .compiled import kernel
+from .runtime.compiled import kernel
 
 
 def gene_totals(counts: csr_matrix, rows: Array) -> Array:

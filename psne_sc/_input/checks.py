@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, CountSource, evenly_spaced, load_rows
-from .._core.counts import Counts, smoothed
-from .._core.rates.genes import USUAL_GENES
-from .._core.rates.rank import MOST_FACTORS
-from .._core.rates.survey import LARGEST_COUNT, Survey, is_invalid, survey
-from .._core.rates.windows import Places
-from .._core.threads import Workers
+from .._core.model.counts import Counts, smoothed
+from .._core.model.features import USUAL_GENES
+from .._core.model.rank import MOST_FACTORS
+from .._core.model.survey import LARGEST_COUNT, Survey, is_invalid, survey
+from .._core.model.windows import Places
+from .._core.runtime.threads import Workers
 from .._report import warn
 from . import pitfalls
 from .arguments import AUTO, flag

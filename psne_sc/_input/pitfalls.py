@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._core.interrupts import interruptible
+from .._core.runtime.interrupts import interruptible
 
 # An empty droplet has under a thirtieth of a cell's counts, and too few to pass any usual filter.
 _DROPLET_SHARE_OF_CELL, _MOST_IN_DROPLET = 1 / 30, 100

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.arrays import Array, combined_codes
-from .._core.interrupts import interruptible
-from .._core.rates.windows import Places
+from .._core.model.windows import Places
+from .._core.runtime.interrupts import interruptible
 
 _MOST_DIMENSIONS = 3
 

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.rates.windows import Places
+from .._core.model.windows import Places
 from . import arguments, pitfalls
 from .arguments import AUTO, Default
 from .checks import Selection, require_samples

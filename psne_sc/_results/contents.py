@@ -10,9 +10,9 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._core.fitted import PER_SAMPLE, FittedRates
-from .._core.interrupts import interruptible
+from .._core.model.model import REQUIRED_FIELDS, RateModel
 from .._core.rare.profiles import RareTypes
-from .._core.rates.model import REQUIRED_FIELDS, RateModel
+from .._core.runtime.interrupts import interruptible
 from .._input.matching import GeneSet
 from .._report import say, warn
 from .entries import Entry, UnusableEntryError, has_fit, kind_of, read_entry

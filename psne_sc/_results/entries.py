@@ -9,7 +9,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._core.rates.model import REQUIRED_FIELDS
+from .._core.model.model import REQUIRED_FIELDS
 from .._input import arguments
 from .._input.select import require_anndata
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.fitted import PER_SAMPLE, FittedRates
-from .._core.interrupts import interruptible
-from .._core.threads import blocks
+from .._core.runtime.interrupts import interruptible
+from .._core.runtime.threads import blocks
 
 _BLOCK = 2048  # Rows at a time, which stay in the cache.
 

@@ -7,15 +7,15 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, run_once
-from .._core.counts import Counts, pooled
 from .._core.fitted import FittedRates
 from .._core.graph.divergence import CountDivergence
 from .._core.graph.neighbors import exact_neighbors
 from .._core.landmarks import Landmarks, landmark_rows
 from .._core.layout.placement import Placed, n_neighbors, placed
+from .._core.model.counts import Counts, pooled
+from .._core.model.windows import REACH, Places
 from .._core.newcomers import as_compared, new_rates
-from .._core.rates.windows import REACH, Places
-from .._core.threads import Workers
+from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import calibrating_rows, novelty
 from .._input.checks import Selection, all_counts, valid_counts, warn_of_empty
 from .._input.matching import (

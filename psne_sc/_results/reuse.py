@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.counts import Counts
 from .._core.fitted import PER_SAMPLE, FittedRates, fit_rates
-from .._core.interrupts import interruptible
+from .._core.model.counts import Counts
 from .._core.options import RateOptions
-from .._core.threads import Workers
+from .._core.runtime.interrupts import interruptible
+from .._core.runtime.threads import Workers
 from .._input.arguments import AUTO
 from .._input.checks import Selection
 from .._input.matching import GeneSet

@@ -9,7 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.arrays import Array, load_rows
-from .._core.threads import Workers
+from .._core.runtime.threads import Workers
 from .._input import arguments
 from .._input.sources import as_source
 

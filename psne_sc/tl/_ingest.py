@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.rates.windows import Places
-from .._core.threads import Workers
+from .._core.model.windows import Places
+from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import NOVEL, many_look_new
 from .._docs import shared_parameters
 from .._input import arguments, select

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import combined_codes
 from .._core.genes.markers import Contrast, contrasts, stratify, wild_samples
 from .._core.genes.sums import sum_by_stratum
-from .._core.threads import Workers
+from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._grouping import Grouping, grouping
 from .._input import arguments, select

@@ -8,7 +8,7 @@ from helpers import as_adata, as_reads, clustered, embed, run_python, snapshot
 from scipy.spatial.distance import cdist
 
 import psne_sc
-from psne_sc._core.rates.model import project
+from psne_sc._core.model.model import project
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..graph.affinities import NEIGHBORS_PER_PERPLEXITY, sparse_affinities
 from ..graph.divergence import RateDivergence
 from ..graph.search import nearest
-from ..threads import Workers
+from ..runtime.threads import Workers
 
 _NEIGHBORS = 30
 _STEPS = (1, 2, 4, 8)  # Of pooling: from about 15 samples to some hundreds.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
 from ..arrays import Array, CountSource
-from ..rates.survey import is_invalid
-from ..threads import Workers
+from ..model.survey import is_invalid
+from ..runtime.threads import Workers
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, CountSource
-from ..compiled import kernel
-from ..threads import Workers
+from ..runtime.compiled import kernel
+from ..runtime.threads import Workers
 from .rows import RowFacts, joined, row_facts
 
 # The last axis of the sums: of y / sqrt(s), of y^2 / s, of y, and of whether y > 0.

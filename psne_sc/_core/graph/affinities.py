@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..threads import Workers
+from ..runtime.threads import Workers
 from .divergence import CountDivergence
 from .neighbors import Neighbors
 from .symmetry import as_graph, symmetric

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Array, sample_rows
-from ..interrupts import interruptible
-from ..threads import Workers
+from ..runtime.interrupts import interruptible
+from ..runtime.threads import Workers
 from .divergence import RateDivergence
 
 NEAR_SHARE = 0.02

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, with_ones
-from ..panels import Panels
-from ..rates.exponentials import tempered_rates
-from ..rates.model import RateModel
-from ..threads import Workers
+from ..model.exponentials import tempered_rates
+from ..model.model import RateModel
+from ..runtime.threads import Workers
+from ..runtime.tiled import TiledMatrix
 
 ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
 # A marker that rises a hundredfold would make the cells of its own type far from each other. So its
@@ -77,8 +77,8 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     weights /= weights @ model.mean_rates
     ceilings = weights * (CEILING_FOLD * model.mean_rates + CEILING_COUNTS)
     baseline = model.baseline + np.log(weights / ceilings)
-    to_log_rates = Panels(np.column_stack([model.loadings, baseline]))
-    to_moments = Panels(ceilings[:, None] * with_ones(model.loadings))
+    to_log_rates = TiledMatrix(np.column_stack([model.loadings, baseline]))
+    to_moments = TiledMatrix(ceilings[:, None] * with_ones(model.loadings))
     padded_ceilings = np.pad(ceilings.astype(np.float32), (0, to_moments.length - len(ceilings)))
     tempering = np.float32(TEMPERING if model.is_tempered else 1)
     queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))

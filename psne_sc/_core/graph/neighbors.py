@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import inlined, kernel
-from ..threads import Workers, blocks
+from ..runtime.compiled import inlined, kernel
+from ..runtime.threads import Workers, blocks
 from .divergence import Divergence, RateDivergence
 
 _STRIDE = 16

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import kernel
 from ..fitted import FittedRates
-from ..threads import Workers
+from ..posterior import DRAWS, Doubt
+from ..runtime.compiled import kernel
+from ..runtime.threads import Workers
 from .divergence import RateDivergence
+from .inverted_file import TARGET_RECALL, InvertedFile
 from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, exact_neighbors
-from .partition import TARGET_RECALL, Partition
-from .uncertainty import DRAWS, Doubt
 
 MOST_EXACT_SEARCH = 20_000
 # A search by groups is faster from here on, and as good unless most samples are in doubt.
@@ -38,7 +38,7 @@ def nearest(
     if len(rows) * len(everyone) <= (MOST_EXACT_IF_SURE if is_sure else MOST_EXACT_SEARCH) ** 2:
         some = RateDivergence(queries, divergence.keys)
         return exact_neighbors(some, k, workers, rows, overlaps), everyone
-    partition = Partition(divergence, k, rng, workers, overlaps, recall)
+    partition = InvertedFile(divergence, k, rng, workers, overlaps, recall)
     return partition.search(queries, workers, rows), partition.order
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..compiled import kernel
-from ..threads import Workers
+from ..runtime.compiled import kernel
+from ..runtime.threads import Workers
 
 _MOST_SCANNED = 150  # Scanning lists beats scipy, but grows with the square of their length.
 _BLOCK = 2048

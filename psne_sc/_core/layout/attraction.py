@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..compiled import finite_kernel
-from ..threads import Workers, blocks
+from ..runtime.compiled import finite_kernel
+from ..runtime.threads import Workers, blocks
 from .exact import Task, axes
 
 ZERO, ONE = np.float32(0), np.float32(1)

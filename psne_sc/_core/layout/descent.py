@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..options import LayoutOptions
-from ..threads import Progress
+from ..runtime.threads import Progress
 from .forces import MOST_WITH_ALL_EDGES, Forces
 from .spacing import dilation, final_attraction, relaxed
 from .start import MOST_UNFOLDED_BY_DESCENT

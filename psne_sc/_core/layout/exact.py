@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import finite_kernel
-from ..threads import Workers, blocks
+from ..runtime.compiled import finite_kernel
+from ..runtime.threads import Workers, blocks
 
 Task = Callable[[], None]
 ZERO, ONE = np.float32(0), np.float32(1)

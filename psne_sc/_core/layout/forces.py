@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..threads import Workers
+from ..runtime.threads import Workers
 from .attraction import Edges, attraction
 from .exact import Task, dense_forces, exact_repulsion
 from .grid import Grid, grid_repulsion

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from ..arrays import Array
-from ..compiled import inlined, kernel
+from ..runtime.compiled import inlined, kernel
 
 _SPACING = 0.4
 _LEAST_NODES = 64

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..graph.affinities import conditional_affinities
 from ..graph.neighbors import Neighbors
-from ..threads import Workers
+from ..runtime.threads import Workers
 
 N_NEIGHBORS, PERPLEXITY = 30, 15
 _MEDOIDS_TRIED = 8

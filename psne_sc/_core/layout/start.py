@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, evenly_spaced
-from ..graph.regions import assign, k_means
-from ..rates.rank import leading_directions
-from ..threads import Workers
+from ..kmeans import assign, k_means
+from ..model.rank import leading_directions
+from ..runtime.threads import Workers
 
 _SPREAD = 0.01  # Small enough for u to be flat, so that the first steps sort out the whole map.
 MOST_UNFOLDED_BY_DESCENT = 5_000

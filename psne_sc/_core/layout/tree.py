@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import finite_kernel
-from ..threads import blocks
+from ..runtime.compiled import finite_kernel
+from ..runtime.threads import blocks
 from .exact import Task, axes
 
 ZERO, ONE = np.float32(0), np.float32(1)

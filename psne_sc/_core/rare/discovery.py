@@ -7,12 +7,12 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, Samples, evenly_spaced, run_once, sample_rows
-from ..graph.regions import assign, k_means
+from ..kmeans import assign, k_means
+from ..runtime.threads import Workers
 from ..tallies import gene_totals
-from ..threads import Workers
 from .mixture import Candidates, fit_types
+from .outliers import FEWEST_MEMBERS, Background, candidate_cores, find_surprises
 from .profiles import RareTypes, marker_scores, rare_coordinates
-from .surprises import FEWEST_MEMBERS, Background, candidate_cores, find_surprises
 from .vetting import LARGEST_SHARE, Surroundings, member_spans
 
 MOST_SEARCHED = 500_000

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..graph.regions import squared_distances
+from ..kmeans import squared_distances
+from ..runtime.threads import Workers
 from ..tallies import gene_totals, submatrix
-from ..threads import Workers
+from .outliers import FEWEST_MEMBERS, Background, evidence
 from .profiles import RareTypes, capped
-from .surprises import FEWEST_MEMBERS, Background, evidence
 
 FEWEST_MARKERS, MOST_MARKERS = 5, 40
 _LEAST_FOLD = 2.0

@@ -8,9 +8,9 @@ from scipy.sparse import csr_matrix, vstack
 from scipy.special import expit
 
 from ..arrays import Array, Samples
-from ..compiled import kernel
-from ..graph.regions import squared_distances
-from ..threads import Workers
+from ..kmeans import squared_distances
+from ..runtime.compiled import kernel
+from ..runtime.threads import Workers
 
 # Other lineages may raise some of a type's markers too. So a sample's score falls by this much
 # with each reach that it lies beyond the first.

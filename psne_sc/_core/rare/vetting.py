@@ -7,10 +7,10 @@ from scipy.sparse import csr_matrix
 from scipy.special import softmax
 
 from ..arrays import Array, evenly_spaced
-from ..graph.regions import squared_distances
-from ..threads import Workers
+from ..kmeans import squared_distances
+from ..runtime.threads import Workers
+from .outliers import FEWEST_MEMBERS
 from .profiles import RareTypes, member_log_odds
-from .surprises import FEWEST_MEMBERS
 
 LARGEST_SHARE = 0.05  # A larger group is the rate model's business.
 # A usual member's counts must outweigh the odds against it this many times. Else only chance

@@ -6,8 +6,8 @@ Matching the batches' means alone would mistake a difference in their cell types
 import numpy as np
 
 from ..arrays import Array, sample_rows
-from ..graph.regions import squared_distances
-from ..threads import Workers
+from ..kmeans import squared_distances
+from ..runtime.threads import Workers
 
 # The samples that are matched, of all batches together and of each. They set the time.
 _ALL_MATCHED, _FEWEST_MATCHED, _MOST_MATCHED = 4000, 300, 1000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..threads import Workers
+from ..runtime.threads import Workers
 from .anchors import whole_shifts
 from .overlap import overlap
 from .regions import batch_members, fit_regions

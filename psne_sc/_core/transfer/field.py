@@ -6,8 +6,8 @@ mean[batch, region] = centre[region] + shift[batch, region] + error
 import numpy as np
 
 from ..arrays import Array
-from ..graph.regions import squared_distances
-from ..threads import Workers
+from ..kmeans import squared_distances
+from ..runtime.threads import Workers
 
 # Prior variances, in units of the variance within a region. An effect has a part that all regions
 # share, one that grows across the data, as a change of contrast does, and one for each lineage.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, sample_rows
-from ..threads import Workers
+from ..runtime.threads import Workers
 
 # A clear discriminant's variance within classes gains this many times that of a typical axis.
 STRETCH = 1.5

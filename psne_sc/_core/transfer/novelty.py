@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..arrays import Array, evenly_spaced
-from ..interrupts import interruptible
-from ..threads import Workers
+from ..runtime.interrupts import interruptible
+from ..runtime.threads import Workers
 
 # A sample is held against the mean of this many neighbours. That averages their noise away, and
 # unlike the distance to each of them, it is small anywhere inside a loose type.

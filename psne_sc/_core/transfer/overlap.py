@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, sample_rows
-from ..graph.regions import squared_distances
+from ..kmeans import squared_distances
 from .regions import Regions
 
 # Below this overlap, what set the batches apart was as likely their cell types as an effect.

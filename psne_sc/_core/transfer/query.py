@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, combined_codes, sample_rows
-from ..threads import Workers
+from ..runtime.threads import Workers
 from .anchors import whole_shifts
 from .overlap import Spread
 from .regions import batch_members, fit_regions

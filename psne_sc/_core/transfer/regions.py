@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, sample_rows
-from ..graph.regions import squared_distances
-from ..threads import Workers, blocks
+from ..kmeans import squared_distances
+from ..runtime.threads import Workers, blocks
 from .field import centres_and_shifts, prior_covariance
 
 ROUNDS = 10

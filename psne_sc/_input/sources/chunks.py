@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csr_matrix
 
 from ..._core.arrays import Array, row_range, unchecked_csr
-from ..._core.compiled import kernel
+from ..._core.runtime.compiled import kernel
 
 
 def by_rows(matrix: Any) -> Any:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csr_matrix
 
 from ..._core.arrays import Array, Result, run_once
-from ..._core.threads import Workers, blocks
+from ..._core.runtime.threads import Workers, blocks
 from .chunks import by_rows, canonical
 from .local import LocalCounts, SomeColumns, rows_within
 from .scheduling import active_client, compute, run_pieces

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse import csr_matrix
 
 from ..._core.arrays import Array, Result
-from ..._core.panels import LEAST_HEIGHT
-from ..._core.threads import Workers, blocks
+from ..._core.runtime.threads import Workers, blocks
+from ..._core.runtime.tiled import LEAST_HEIGHT
 from .chunks import canonical, row_view
 
 _CHUNK_ENTRIES = 2_000_000

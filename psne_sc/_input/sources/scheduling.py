@@ -11,8 +11,8 @@ from typing import Any
 import dask
 from dask.base import get_scheduler, named_schedulers
 
-from ..._core.interrupts import stop_if_interrupted
-from ..._core.threads import Workers
+from ..._core.runtime.interrupts import stop_if_interrupted
+from ..._core.runtime.threads import Workers
 
 # Factors are sent inside tasks. Scattered data would be lost with a worker, and tasks are not.
 _LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": "1 TB"}

@@ -13,8 +13,8 @@ from psne_sc._core.graph.divergence import (
     RateDivergence,
     gene_weights,
 )
+from psne_sc._core.graph.inverted_file import InvertedFile
 from psne_sc._core.graph.neighbors import exact_neighbors
-from psne_sc._core.graph.partition import Partition
 
 
 def fitted_rates(counts):
@@ -81,7 +81,7 @@ def test_approximate_search_finds_the_affinity_mass(kind, workers):
         counts[:3000] = counts[0]
     divergence = fitted_rates(counts).divergence(workers)
     everyone = np.arange(5000)
-    partition = Partition(divergence, 60, np.random.default_rng(0), workers)
+    partition = InvertedFile(divergence, 60, np.random.default_rng(0), workers)
     found = partition.search(divergence.queries, workers, everyone)
     truth = exact_neighbors(divergence, 60, workers, everyone).divergences
     mass = affinities.conditional_affinities(truth, 30, workers)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from psne_sc._core.graph import partition
+from psne_sc._core.graph import inverted_file as partition
 from psne_sc._core.graph.affinities import conditional_affinities
 from psne_sc._core.graph.divergence import RateDivergence
 from psne_sc._core.graph.neighbors import (
@@ -27,7 +27,7 @@ def cloud(n, n_dimensions):
 
 
 def search(divergence, k, workers):
-    groups = partition.Partition(divergence, k, np.random.default_rng(0), workers)
+    groups = partition.InvertedFile(divergence, k, np.random.default_rng(0), workers)
     found = groups.search(divergence.queries, workers, np.arange(divergence.shape[0]))
     return found.renumbered(groups.order), groups.order
 
@@ -59,7 +59,7 @@ def test_near_samples_end_up_near_in_memory(workers):
 
 
 def test_too_few_candidates_widen_the_search(workers, monkeypatch):
-    monkeypatch.setattr(partition.Partition, "_probes_needed", lambda *_: 1)
+    monkeypatch.setattr(partition.InvertedFile, "_probes_needed", lambda *_: 1)
     found, _ = search(cloud(400, 3), 40, workers)
     assert np.isfinite(found.divergences).all()
 

@@ -5,7 +5,8 @@ from scipy import sparse
 
 from psne_sc._core import tallies
 from psne_sc._core.arrays import Samples
-from psne_sc._core.rare import profiles, surprises
+from psne_sc._core.rare import outliers as surprises
+from psne_sc._core.rare import profiles
 from psne_sc._input.sources import as_source
 
 

@@ -6,7 +6,7 @@ from helpers import purity
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
-from psne_sc._core.threads import Workers
+from psne_sc._core.runtime.threads import Workers
 from psne_sc._core.transfer import field
 from psne_sc._core.transfer.anchors import squared_distances, whole_shifts
 from psne_sc._core.transfer.batches import correct_batches

@@ -14,7 +14,8 @@ from helpers import as_adata, clustered, embed, recording, with_rare_types
 from scipy import sparse
 
 import psne_sc
-from psne_sc._core import interrupts, landmarks, overflow
+from psne_sc._core import landmarks, overflow
+from psne_sc._core.runtime import interrupts
 from psne_sc._input.sources import as_source, dask_array, scheduling
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr.*", "ignore:.*highly_variable")

@@ -6,9 +6,9 @@ from contextvars import ContextVar
 
 import pytest
 
-from psne_sc._core import interrupts
-from psne_sc._core.interrupts import interruptible
-from psne_sc._core.threads import Workers
+from psne_sc._core.runtime import interrupts
+from psne_sc._core.runtime.interrupts import interruptible
+from psne_sc._core.runtime.threads import Workers
 
 
 def test_arguments_context_and_errors_pass_through():

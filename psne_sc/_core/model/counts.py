@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from .arrays import Array, CountSource, Samples
-from .graph.neighbors import NO_OVERLAPS, Overlaps
-from .interrupts import interruptible
-from .options import RateOptions
-from .rates.genes import select_genes
-from .rates.smoothing import choose_smoothing
-from .rates.survey import Survey
-from .rates.windows import REACH, Places, PooledCounts, window_sizes
-from .threads import Workers
+from ..arrays import Array, CountSource, Samples
+from ..graph.neighbors import NO_OVERLAPS, Overlaps
+from ..options import RateOptions
+from ..runtime.interrupts import interruptible
+from ..runtime.threads import Workers
+from .features import select_genes
+from .smoothing import choose_smoothing
+from .survey import Survey
+from .windows import REACH, Places, PooledCounts, window_sizes
 
 MOST_IN_WINDOW = 5000
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, CountSource, with_ones
-from ..threads import Workers, blocks
+from ..runtime.threads import Workers, blocks
 from .regression import Design, solve_block
 
 # A sample takes these runs of steps until it is at rest: its last step gained less than this in

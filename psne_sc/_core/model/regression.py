@@ -15,8 +15,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, with_ones
-from ..compiled import kernel
-from ..panels import Panels
+from ..runtime.compiled import kernel
+from ..runtime.tiled import TiledMatrix
 from .exponentials import LARGEST_LOG_MEAN, slopes
 
 _STEPS_PER_CURVATURE = 3
@@ -35,8 +35,8 @@ class Design:
     is_amplified: bool = False
 
     @cached_property
-    def panels(self) -> Panels:
-        return Panels(self.values)
+    def panels(self) -> TiledMatrix:
+        return TiledMatrix(self.values)
 
     def log_means(self, coefficients: Array, row_offsets: Array) -> Array:
         """Return rows x columns. A start from zero gives the same bytes with less work."""
@@ -46,17 +46,17 @@ class Design:
         return self._offsets_alone.expand(terms[:, -2:])
 
     @cached_property
-    def _with_offsets(self) -> Panels:
-        return Panels(with_ones(np.column_stack([self.values, self.offsets])))
+    def _with_offsets(self) -> TiledMatrix:
+        return TiledMatrix(with_ones(np.column_stack([self.values, self.offsets])))
 
     @cached_property
-    def _offsets_alone(self) -> Panels:
-        return Panels(with_ones(self.offsets[:, None]))
+    def _offsets_alone(self) -> TiledMatrix:
+        return TiledMatrix(with_ones(self.offsets[:, None]))
 
     @cached_property
-    def second_moments(self) -> Panels:
+    def second_moments(self) -> TiledMatrix:
         """The squares, and the variances as one column, of which each coefficient has a share."""
-        return Panels(np.column_stack([self.values**2, self.variances.sum(axis=1)]))
+        return TiledMatrix(np.column_stack([self.values**2, self.variances.sum(axis=1)]))
 
     @cached_property
     def variance_shares(self) -> Array:

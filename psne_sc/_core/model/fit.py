@@ -11,8 +11,8 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, Samples, evenly_spaced, sample_rows, with_ones
 from ..options import RateOptions
+from ..runtime.threads import Workers
 from ..tallies import gene_totals
-from ..threads import Workers
 from .exponentials import LARGEST_LOG_MEAN
 from .model import RateModel, fisher_weights
 from .rank import starting_factors

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..compiled import inlined, kernel
+from ..runtime.compiled import inlined, kernel
 
 LARGEST_LOG_MEAN = np.float32(40)
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)

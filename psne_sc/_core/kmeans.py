@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array
-from ..threads import Workers
+from .arrays import Array
+from .runtime.threads import Workers
 
 _BLOCK = 2048
 

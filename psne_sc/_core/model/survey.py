@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, CountSource
-from ..compiled import kernel
-from ..interrupts import interruptible
-from ..threads import Workers
+from ..runtime.compiled import kernel
+from ..runtime.interrupts import interruptible
+from ..runtime.threads import Workers
 
 LARGEST_COUNT = 1e15  # Sums of products stay finite in float32.
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .arrays import Array
+from ..arrays import Array
 from .compiled import kernel
 
 _WIDTH, _TILE_ROWS = 16, 8  # A panel is one cache line wide.
@@ -21,7 +21,7 @@ _WIDTH, _TILE_ROWS = 16, 8  # A panel is one cache line wide.
 _BLOCK_ENTRIES, LEAST_HEIGHT, _MOST_HEIGHT = 131_072, 64, 512
 
 
-class Panels:
+class TiledMatrix:
     """A matrix with rows of zeros added, up to `length`. Blocks of `height` rows are fastest."""
 
     def __init__(self, matrix: Array) -> None:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse, special, stats
 
-from psne_sc._core.rates import genes, regression
-from psne_sc._core.rates.survey import survey
+from psne_sc._core.model import features as genes
+from psne_sc._core.model import regression
+from psne_sc._core.model.survey import survey
 from psne_sc._input.sources import as_source
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, sample_rows
-from ..threads import Workers
+from ..runtime.threads import Workers
 from .affinities import conditional_affinities
 from .divergence import RateDivergence
 from .neighbors import (
@@ -24,7 +24,7 @@ _TEST_QUERIES = 512
 _BLOCK = 2048
 
 
-class Partition:
+class InvertedFile:
     """Samples in groups, ready for searches of their k nearest."""
 
     def __init__(

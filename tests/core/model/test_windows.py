@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from psne_sc._core.arrays import load_rows
-from psne_sc._core.rates import windows
+from psne_sc._core.model import windows
 from psne_sc._input.sources import as_source
 
 

@@ -3,13 +3,14 @@ import pytest
 from helpers import as_reads, clustered, purity
 from scipy import optimize, sparse, special, stats
 
-from psne_sc._core.counts import Counts
 from psne_sc._core.fitted import fit_rates
 from psne_sc._core.graph.divergence import metric_root
+from psne_sc._core.model import exponentials, regression
+from psne_sc._core.model import features as genes
+from psne_sc._core.model.counts import Counts
+from psne_sc._core.model.model import project
+from psne_sc._core.model.survey import survey
 from psne_sc._core.options import RateOptions
-from psne_sc._core.rates import exponentials, genes, regression
-from psne_sc._core.rates.model import project
-from psne_sc._core.rates.survey import survey
 from psne_sc._input.sources import as_source
 
 
@@ -158,7 +159,7 @@ def test_reads_are_told_from_molecules_and_their_jackpots_are_bounded(workers, m
     assert not fit(cells.X, workers)[0].is_amplified
     model, factors = fit(reads, workers)
     assert model.is_amplified
-    monkeypatch.setattr("psne_sc._core.rates.fit._AMPLIFIED", 1e9)
+    monkeypatch.setattr("psne_sc._core.model.fit._AMPLIFIED", 1e9)
     unbounded, its_factors = fit(reads, workers)
     found = purity(factors @ metric_root(model), labels)
     assert found > purity(its_factors @ metric_root(unbounded), labels) + 0.1
@@ -176,7 +177,7 @@ def test_factors_do_not_depend_on_the_other_samples(workers):
 def test_projection_stops_within_the_posteriors_deviation(depth, workers, monkeypatch):
     counts = clustered(300, types=8, depth=depth).X
     model, factors = fit(counts, workers)
-    monkeypatch.setattr("psne_sc._core.rates.model._AT_REST", -1)
+    monkeypatch.setattr("psne_sc._core.model.model._AT_REST", -1)
     settled = project(as_source(counts), counts.sum(axis=1).A1, model, workers)
     assert np.quantile(((factors - settled) ** 2 * model.information).mean(axis=1), 0.9) < 0.1
 

@@ -8,8 +8,8 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, row_range
 from ..options import RateOptions
-from ..threads import Workers
-from .genes import USUAL_GENES
+from ..runtime.threads import Workers
+from .features import USUAL_GENES
 
 MOST_FACTORS = 50
 _SPARE_FACTORS = 4

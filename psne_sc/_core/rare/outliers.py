@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
 from ..arrays import Array, Samples
-from ..compiled import kernel
-from ..threads import Workers
+from ..runtime.compiled import kernel
+from ..runtime.threads import Workers
 
 # A count surprises if its root is this far above its mean's, as about one in a thousand is.
 EXCESS = 1.2

@@ -8,7 +8,7 @@ from scipy.sparse import coo_matrix, csr_matrix
 from scipy.spatial import KDTree
 
 from ..arrays import Array, CountSource, evenly_spaced, sample_rows
-from ..threads import Workers
+from ..runtime.threads import Workers
 from .rank import MOST_FACTORS, residual_directions
 from .windows import REACH, Places, falloff, window_sizes
 

@@ -3,7 +3,7 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from psne_sc._core.threads import Workers
+from psne_sc._core.runtime.threads import Workers
 
 
 def at_once(n_threads, then):

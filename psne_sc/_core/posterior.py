@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, Samples, evenly_spaced
-from ..fitted import FittedRates
-from ..rates.fit import WILD
-from ..rates.model import RateModel
-from ..threads import blocks
+from .arrays import Array, Samples, evenly_spaced
+from .fitted import FittedRates
+from .model.fit import WILD
+from .model.model import RateModel
+from .runtime.threads import blocks
 
 # Each draw's share of the doubt. The first hardly does more than break ties, and keeps the detail
 # that the counts do hold; the others tie that detail together.

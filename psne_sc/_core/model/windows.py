@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix, vstack
 from scipy.spatial import KDTree
 
 from ..arrays import Array, CountSource, Result, evenly_spaced, run_once
-from ..threads import Workers, blocks
+from ..runtime.threads import Workers, blocks
 
 REACH = 3.0  # A window ends this many widths from its centre.
 _BLOCK = 512

@@ -1,0 +1,1 @@
+"""How the work is run: threads, BLAS, interrupts, compiling and tiled products."""
