@@ -179,7 +179,7 @@ def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
     ("module", "step", "call"),
     [
         (fitted, "select_genes", psne_sc.tl.psne),
-        (pipeline, "find_doubt", psne_sc.tl.psne),
+        (pipeline, "landmark_rows", psne_sc.tl.psne),
         (marks, "mark_rows", psne_sc.tl.psne),
         (fitted, "select_genes", psne_sc.pp.neighbors),
         (fitted, "select_genes", lambda adata: psne_sc.PSNE().fit(adata.X)),

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from .arrays import Array, combined_codes, run_once
-from .graph.divergence import RateDivergence, metric_root, rate_divergence
+from .graph.divergence import RateDivergence
 from .model.counts import Counts
 from .model.features import select_genes
 from .model.fit import fit_model
+from .model.geometry import metric_root, rate_divergence
 from .model.model import RateModel, project
 from .options import RateOptions
 from .rare.discovery import find_rare_types
@@ -38,6 +39,9 @@ class FittedRates:
     def __getitem__(self, rows: slice | Array) -> "FittedRates":
         held = {name: getattr(self, name) for name in PER_SAMPLE}
         return replace(self, **{name: v[rows] for name, v in held.items() if v is not None})
+
+    def __len__(self) -> int:
+        return len(self.factors)
 
     @property
     def guided(self) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .arrays import Array, run_once
 from .fitted import FittedRates
-from .graph.divergence import metric_root
 from .model.counts import Counts
+from .model.geometry import metric_root
 from .model.model import project
 from .rare.profiles import marker_scores, rare_coordinates
 from .runtime.interrupts import interruptible

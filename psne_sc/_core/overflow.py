@@ -7,13 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .arrays import Array, CountSource, run_once
-from .fitted import FittedRates
 from .graph.affinities import conditional_affinities
+from .graph.divergence import Geometry
 from .graph.inverted_file import InvertedFile
 from .graph.neighbors import Neighbors
-from .graph.search import drawn_divergence
 from .landmarks import PIECE
-from .posterior import Doubt
 from .runtime.threads import Workers, blocks
 
 _NEIGHBORS, _PERPLEXITY, _RECALL = 10, 7, 0.85
@@ -34,8 +32,7 @@ class _Hosts:
 
 
 def place_the_rest(
-    rates: FittedRates,
-    doubt: Doubt,
+    samples: Geometry,
     landmarks: Array,
     known: Array,
     seed: int,
@@ -44,22 +41,20 @@ def place_the_rest(
 ) -> Array:
     """Return all coordinates, given those of the `landmarks`. The work is done by the counts."""
 
-    def piece(rows: Array, number: int) -> tuple[FittedRates, Doubt, np.random.Generator]:
-        return *doubt.settled(rates, rows), np.random.default_rng([seed, 10, number])
+    def piece(rows: Array, number: int) -> tuple[Geometry, np.random.Generator]:
+        return samples[rows], np.random.default_rng([seed, 10, number])
 
     hosts = run_once(source, partial(_hosts, *piece(landmarks, 0), known), workers, "placing")
-    rest = np.delete(np.arange(len(rates.factors)), landmarks)
+    rest = np.delete(np.arange(len(samples)), landmarks)
     pieces = [partial(piece, rest[rows], rows.stop) for rows in blocks(len(rest), PIECE)]
-    coordinates = np.empty((len(rates.factors), known.shape[1]), np.float32)
+    coordinates = np.empty((len(samples), known.shape[1]), np.float32)
     coordinates[landmarks] = known
     coordinates[rest] = np.concatenate(source.run(_place, hosts, pieces, workers, "placing"))
     return coordinates
 
 
-def _hosts(
-    rates: FittedRates, doubt: Doubt, rng: np.random.Generator, known: Array, workers: Workers
-) -> _Hosts:
-    divergence, tree = drawn_divergence(rates, doubt, _DRAW, rng, workers), KDTree(known)
+def _hosts(samples: Geometry, rng: np.random.Generator, known: Array, workers: Workers) -> _Hosts:
+    divergence, tree = samples.drawn(_DRAW, rng, workers), KDTree(known)
     rooms = workers.over_blocks(
         lambda rows: tree.query(known[rows], [_ROOM + 1])[0], len(known), _BLOCK
     )
@@ -102,15 +97,13 @@ def _chances(found: Neighbors, coordinates: Array, workers: Workers) -> Array:
     return np.concatenate(workers.over_blocks(weigh, len(affinities), _BLOCK))
 
 
-def _place(
-    hosts: _Hosts, piece: tuple[FittedRates, Doubt, np.random.Generator], workers: Workers
-) -> Array:
+def _place(hosts: _Hosts, piece: tuple[Geometry, np.random.Generator], workers: Workers) -> Array:
     """Put each sample in the room of one of its nearest landmarks.
 
     A mean of their places would leave the rims of clusters bare.
     """
-    rates, doubt, rng = piece
-    queries = drawn_divergence(rates, doubt, _DRAW, rng, workers).queries
+    samples, rng = piece
+    queries = samples.drawn(_DRAW, rng, workers).queries
     found = hosts.partition.search(queries, workers)
     chances = _chances(found, hosts.coordinates, workers) * hosts.appeals[found.indices]
     waits = rng.standard_exponential(chances.shape, np.float32) / chances

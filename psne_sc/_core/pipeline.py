@@ -11,7 +11,7 @@ from .fitted import FittedRates
 from .graph.affinities import NEIGHBORS_PER_PERPLEXITY, dense_affinities, sparse_affinities
 from .graph.divergence import CountDivergence
 from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
-from .graph.search import nearest_in_doubt
+from .graph.search import nearest_over_draws
 from .landmarks import landmark_rows
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
@@ -19,7 +19,7 @@ from .layout.start import MOST_UNFOLDED_BY_DESCENT, principal_start, random_star
 from .model.counts import Counts
 from .options import LayoutOptions
 from .overflow import place_the_rest
-from .posterior import Doubt, find_doubt
+from .posterior import Posterior
 from .runtime.interrupts import interruptible
 from .runtime.threads import Workers
 
@@ -30,8 +30,8 @@ def rate_neighbors(
 ) -> Neighbors:
     """Return each sample's k neighbours."""
     rng, everyone = np.random.default_rng([seed, 2]), slice(None)
-    rates, doubt = _doubt(counts, rates, rng).settled(rates, everyone)
-    task = partial(nearest_in_doubt, rates, doubt, k, counts.overlaps(k, everyone), rng)
+    samples = Posterior.of(counts, rates, rng)
+    task = partial(nearest_over_draws, samples, k, counts.overlaps(k, everyone), rng)
     return run_once(counts.source, task, workers, "finding neighbours")[0]
 
 
@@ -59,45 +59,38 @@ def _embed_rates(
 ) -> Layout:
     """Lay out the landmarks, which are all samples unless they are very many."""
     rng, n_samples = np.random.default_rng([options.random_state, 2]), len(rates.factors)
-    doubt, rows = _doubt(counts, rates, rng), landmark_rows(rates, rng, counts.source, workers)
+    samples = Posterior.of(counts, rates, rng)
+    rows = landmark_rows(rates, rng, counts.source, workers)
     options = replace(
         options,
         learning_rate=options.learning_rate * (len(rows) / n_samples),
         init_pos=options.init_pos if isinstance(options.init_pos, str) else options.init_pos[rows],
     )
     overlaps = counts.overlaps(_n_neighbors(options, len(rows)), rows)
-    task = partial(_lay_out_rates, *doubt.settled(rates, rows), overlaps, options, rng)
+    task = partial(_lay_out_rates, samples[rows], overlaps, options, rng)
     layout = run_once(counts.source, task, workers, "laying out")
     if len(rows) == n_samples:
         return layout
     seed, known, source = options.random_state, layout.coordinates, counts.source
-    return replace(
-        layout, coordinates=place_the_rest(rates, doubt, rows, known, seed, source, workers)
-    )
-
-
-def _doubt(counts: Counts, rates: FittedRates, rng: np.random.Generator) -> Doubt:
-    hashes = None if counts.pooling else counts.survey.hashes
-    return find_doubt(rates.model, rates.factors, counts.samples, hashes, rng)
+    return replace(layout, coordinates=place_the_rest(samples, rows, known, seed, source, workers))
 
 
 def _lay_out_rates(
-    rates: FittedRates,
-    doubt: Doubt,
+    samples: Posterior,
     overlaps: Overlaps,
     options: LayoutOptions,
     rng: np.random.Generator,
     workers: Workers,
 ) -> Layout:
-    k = _n_neighbors(options, len(rates.factors))
-    neighbors, order = nearest_in_doubt(rates, doubt, k, overlaps, rng, workers)
+    k = _n_neighbors(options, len(samples))
+    neighbors, order = nearest_over_draws(samples, k, overlaps, rng, workers)
     rng = np.random.default_rng([options.random_state, 3])
-    start = _start(points := rates.points(), options, rng)
+    start = _start(points := samples.points(), options, rng)
     is_principal = isinstance(options.init_pos, str) and options.init_pos == "pca"
     if is_principal and len(points) > MOST_UNFOLDED_BY_DESCENT:
         start = unfolded(start, points, neighbors.indices, rng, workers)
     neighbors = neighbors.renumbered(order)
-    return _lay_out(neighbors, order, start, options, rng, workers, doubt.vagueness)
+    return _lay_out(neighbors, order, start, options, rng, workers, samples.doubt.vagueness)
 
 
 def _lay_out(

@@ -11,13 +11,12 @@ import numpy as np
 
 from .arrays import Array, Samples, evenly_spaced
 from .fitted import FittedRates
+from .graph.divergence import RateDivergence
+from .model.counts import Counts
 from .model.fit import WILD
 from .model.model import RateModel
-from .runtime.threads import blocks
+from .runtime.threads import Workers, blocks
 
-# Each draw's share of the doubt. The first hardly does more than break ties, and keeps the detail
-# that the counts do hold; the others tie that detail together.
-DRAWS = (0.03, 1.0, 1.0)
 # The doubt, as a share of the posterior's variance, has three parts. One count's step is about
 # 1 / total of it; and below `ENOUGH_COUNTS`, whether a gene was seen at all splits samples in two.
 _ONE_COUNT, _FEW_COUNTS, _POOLED = 0.9, 0.1, 0.4
@@ -28,6 +27,7 @@ _VAGUE = (2.0, 4.0)
 _VAGUE_DRAW = 0.6  # Added to every draw's scale, for a vague sample of one count.
 _MANY_COPIES = 10  # So many equal samples would be a clique, however deep.
 _HOSTS_TRIED = 16
+_FAR = np.float32(10)  # Its square is beyond any divergence between neighbours.
 _BLOCK = 16_384
 
 
@@ -69,6 +69,46 @@ class Doubt:
             if vagueness:  # Else the shallowest would spread furthest, and lie apart as a shell.
                 drawn[rows] /= np.sqrt(1 + vagueness * added / self.variances)
         return drawn
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The `Geometry` of a fit."""
+
+    rates: FittedRates
+    doubt: Doubt
+    # If some samples are copies beyond chance: by sample, the first row with the same counts.
+    originals: Array | None = None
+
+    @classmethod
+    def of(cls, counts: Counts, rates: FittedRates, rng: np.random.Generator) -> "Posterior":
+        hashes = None if counts.pooling else counts.survey.hashes
+        doubt = find_doubt(rates.model, rates.factors, counts.samples, hashes, rng)
+        return cls(*doubt.settled(rates, slice(None)))
+
+    @property
+    def is_uncertain(self) -> Array:
+        return self.doubt.shares > 0
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    def __getitem__(self, rows: slice | Array) -> "Posterior":
+        return Posterior(*self.doubt.settled(self.rates, rows))
+
+    def points(self) -> Array:
+        return self.rates.points()
+
+    def divergence(self, workers: Workers) -> RateDivergence:
+        return self._between(self.rates.factors, workers)
+
+    def drawn(self, share: float, rng: np.random.Generator, workers: Workers) -> RateDivergence:
+        return self._between(self.doubt.draw(self.rates.factors, share, rng), workers)
+
+    def _between(self, factors: Array, workers: Workers) -> RateDivergence:
+        divergence = replace(self.rates, factors=factors).divergence(workers)
+        is_debris = self.doubt.is_debris
+        return divergence if is_debris is None else divergence.with_axes(_FAR * is_debris[:, None])
 
 
 def find_doubt(

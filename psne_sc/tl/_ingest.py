@@ -117,7 +117,7 @@ def ingest(
     )
     for column, (name, known) in enumerate(labels.items()):
         changes["obs", name] = pd.Categorical.from_codes(
-            found.placed.codes[:, column], dtype=known.dtype
+            found.placed.carried[:, column].astype(int), dtype=known.dtype
         )
         changes["obs", f"{name}_confidence"] = found.placed.confidences[:, column]
         # With the same categories, and the same palette or none, a label has one colour in both.

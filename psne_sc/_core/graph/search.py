@@ -1,23 +1,21 @@
 """Each sample's neighbours by its fitted rates, averaged over what its counts leave open."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import Array
-from ..fitted import FittedRates
-from ..posterior import DRAWS, Doubt
 from ..runtime.compiled import kernel
 from ..runtime.threads import Workers
-from .divergence import RateDivergence
+from .divergence import Geometry, RateDivergence
 from .inverted_file import TARGET_RECALL, InvertedFile
 from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, exact_neighbors
 
+# Each draw's share of the doubt. The first hardly does more than break ties, and keeps the detail
+# that the counts do hold; the others tie that detail together.
+DRAWS = (0.03, 1.0, 1.0)
 MOST_EXACT_SEARCH = 20_000
 # A search by groups is faster from here on, and as good unless most samples are in doubt.
 MOST_EXACT_IF_SURE = 8_000
 _RECALL_OF_A_DRAW = 0.8  # Its neighbours are partly chance, so a near miss is as good.
-_FAR = np.float32(10)  # Its square is beyond any divergence between neighbours.
 _BLOCK = 2048
 
 
@@ -42,32 +40,22 @@ def nearest(
     return partition.search(queries, workers, rows), partition.order
 
 
-def drawn_divergence(
-    rates: FittedRates, doubt: Doubt, scale: float, rng: np.random.Generator, workers: Workers
-) -> RateDivergence:
-    """Return the divergence between draws of the factors, at a share of the doubt."""
-    divergence = replace(rates, factors=doubt.draw(rates.factors, scale, rng)).divergence(workers)
-    is_debris = doubt.is_debris
-    return divergence if is_debris is None else divergence.with_axes(_FAR * is_debris[:, None])
-
-
-def nearest_in_doubt(
-    rates: FittedRates,
-    doubt: Doubt,
+def nearest_over_draws(
+    samples: Geometry,
     k: int,
     overlaps: Overlaps,
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[Neighbors, Array]:
     """As `nearest`, but a doubtful sample takes an equal part of its neighbours from each draw."""
-    doubtful = np.flatnonzero(doubt.shares)
-    is_sure = 2 * len(doubtful) < len(doubt.shares)
+    doubtful = np.flatnonzero(samples.is_uncertain)
+    is_sure = 2 * len(doubtful) < len(samples.is_uncertain)
 
     def search(scale: float, k: int, rows: Array | None, recall: float) -> tuple[Neighbors, Array]:
-        divergence = drawn_divergence(rates, doubt, scale, rng, workers)
+        divergence = samples.drawn(scale, rng, workers)
         return nearest(divergence, k, rng, workers, rows, overlaps, recall, is_sure)
 
-    first_recall = _RECALL_OF_A_DRAW if doubt.shares.all() else TARGET_RECALL
+    first_recall = _RECALL_OF_A_DRAW if samples.is_uncertain.all() else TARGET_RECALL
     neighbors, order = search(DRAWS[0], k, None, first_recall)
     if len(doubtful):
         others = [search(s, -(-k // 2), doubtful, _RECALL_OF_A_DRAW)[0] for s in DRAWS[1:]]

@@ -8,6 +8,7 @@ from ..arrays import Array
 from ..graph.affinities import conditional_affinities
 from ..graph.neighbors import Neighbors
 from ..runtime.threads import Workers
+from ..transfer.voting import vote
 
 N_NEIGHBORS, PERPLEXITY = 30, 15
 _MEDOIDS_TRIED = 8
@@ -20,7 +21,7 @@ class Placed:
 
     coordinates: Array
     misfits: Array
-    codes: Array  # Samples x labels.
+    carried: Array  # Samples x labels, as `vote` returns them.
     confidences: Array
 
 
@@ -35,16 +36,16 @@ def placed(
     """Return the samples' places among their neighbours, and the votes on each of `labels`."""
     indices, perplexity = neighbors.indices, neighbors.indices.shape[1] * PERPLEXITY / N_NEIGHBORS
     affinities = conditional_affinities(neighbors.divergences, perplexity, workers)
-    codes = np.empty((len(indices), len(labels)), np.int32)
-    confidences = np.empty(codes.shape, np.float32)
+    carried = np.empty((len(indices), len(labels)))
+    confidences = np.empty(carried.shape, np.float32)
 
     def fill(rows: slice) -> None:
         for column, known in enumerate(labels):
             votes = vote(indices[rows], affinities[rows], known)
-            codes[rows, column], confidences[rows, column] = votes
+            carried[rows, column], confidences[rows, column] = votes
 
     workers.over_blocks(fill, len(indices), _BLOCK)
-    return Placed(place(indices, affinities, reference, workers), misfits, codes, confidences)
+    return Placed(place(indices, affinities, reference, workers), misfits, carried, confidences)
 
 
 def joined(parts: list[Placed]) -> Placed:
@@ -83,14 +84,3 @@ def _sum_rows(values: Array) -> Array:
     for row in range(1, values.shape[-2]):
         total += values[..., row, :]
     return total
-
-
-def vote(indices: Array, affinities: Array, codes: Array) -> tuple[Array, Array]:
-    """Return the label code with the most affinity, and its share. Code -1 never wins a vote."""
-    near = codes[indices]
-    support = np.zeros_like(affinities)
-    for column in range(near.shape[1]):
-        support += (near == near[:, column, None]) * affinities[:, column, None]
-    support[near < 0] = -1
-    samples, best = np.arange(len(near)), support.argmax(axis=1)
-    return near[samples, best], np.clip(support[samples, best], 0, 1)

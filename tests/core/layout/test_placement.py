@@ -24,15 +24,6 @@ def test_a_sample_settles_among_its_neighbours_and_not_on_one(scale, workers):
     assert np.linalg.norm(placed) / scale < 0.7
 
 
-def test_votes_are_weighted_and_the_unlabelled_never_win():
-    codes = np.array([0, 1, 1, -1, -1])
-    indices = np.array([[0, 1, 2], [0, 1, 2], [3, 4, 1], [3, 4, 3]])
-    weights = np.array([[0.6, 0.3, 0.1], [0.4, 0.3, 0.3], [0.5, 0.3, 0.2], [0.5, 0.3, 0.2]])
-    winners, shares = placement.vote(indices, weights, codes)
-    assert winners.tolist() == [0, 1, 1, -1]
-    np.testing.assert_allclose(shares, [0.6, 0.6, 0.2, 0])
-
-
 @pytest.mark.parametrize(("n_reference", "k"), [(200, 30), (24, 8)])
 def test_votes_are_by_affinities_of_half_the_neighbours(n_reference, k, workers):
     assert placement.n_neighbors(n_reference) == k

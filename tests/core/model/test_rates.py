@@ -4,10 +4,10 @@ from helpers import as_reads, clustered, purity
 from scipy import optimize, sparse, special, stats
 
 from psne_sc._core.fitted import fit_rates
-from psne_sc._core.graph.divergence import metric_root
 from psne_sc._core.model import exponentials, regression
 from psne_sc._core.model import features as genes
 from psne_sc._core.model.counts import Counts
+from psne_sc._core.model.geometry import metric_root
 from psne_sc._core.model.model import project
 from psne_sc._core.model.survey import survey
 from psne_sc._core.options import RateOptions

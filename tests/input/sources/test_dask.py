@@ -119,10 +119,10 @@ def test_rare_types_and_smoothing_are_left_to_the_workers_too(cluster, monkeypat
     assert expected[0].uns["psne"]["params"]["n_rare_types"]
     for step in (
         "rare.discovery.assign",
-        "rare.surprises._linked_pairs",
+        "rare.outliers._linked_pairs",
         "rare.mixture._mixture",
         "rare.vetting._has_gap",
-        "rates.fit.solve_block",
+        "model.fit.solve_block",
     ):
         monkeypatch.setattr(f"psne_sc._core.{step}", lambda *_: pytest.fail("ran in the client"))
     with Client(cluster):

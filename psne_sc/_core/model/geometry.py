@@ -1,0 +1,62 @@
+"""The Poisson divergence between a model's rates at equal depth.
+
+Beyond a ceiling, a fitted rate is taken to grow with a power below 1 of itself. D is then the
+Bregman divergence that continues the one above.
+"""
+
+import numpy as np
+
+from ..arrays import Array, with_ones
+from ..graph.divergence import RateDivergence
+from ..runtime.threads import Workers
+from ..runtime.tiled import TiledMatrix
+from .exponentials import tempered_rates
+from .model import RateModel
+
+ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
+# A marker that rises a hundredfold would make the cells of its own type far from each other. So its
+# rise is tempered beyond a ceiling: a multiple of its own mean, plus some counts.
+CEILING_FOLD, CEILING_COUNTS, TEMPERING = 2.0, 8.0, 0.25
+
+
+def gene_weights(model: RateModel) -> Array:
+    """Scale abundant genes down, or a handful of them would decide every neighbour."""
+    return 1 / (1 + model.mean_rates / (ABUNDANT * model.mean_rates.mean()))
+
+
+def metric_root(model: RateModel) -> Array:
+    """Return R such that, near the mean, the divergence is |(u - v) @ R|^2."""
+    loadings = model.loadings.astype(np.float64)
+    shares = gene_weights(model) * model.mean_rates
+    metric = (loadings.T * (shares / (2 * shares.sum()))) @ loadings
+    ridge = (1e-6 * np.trace(metric) + 1e-15) * np.eye(len(metric))
+    return np.linalg.cholesky(metric + ridge).astype(np.float32)
+
+
+def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateDivergence:
+    """Reduce each sample's rates to one query and one key."""
+    n_samples, n_factors = factors.shape
+    # In units of a typical sample's total, so that the terms are near 1 in float32.
+    weights = gene_weights(model)
+    weights /= weights @ model.mean_rates
+    ceilings = weights * (CEILING_FOLD * model.mean_rates + CEILING_COUNTS)
+    baseline = model.baseline + np.log(weights / ceilings)
+    to_log_rates = TiledMatrix(np.column_stack([model.loadings, baseline]))
+    to_moments = TiledMatrix(ceilings[:, None] * with_ones(model.loadings))
+    padded_ceilings = np.pad(ceilings.astype(np.float32), (0, to_moments.length - len(ceilings)))
+    tempering = np.float32(TEMPERING if model.is_tempered else 1)
+    queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
+
+    def fill(rows: slice) -> None:
+        rates = to_log_rates.expand(with_ones(factors[rows]))  # Over the ceilings.
+        beyond = np.empty(len(rates), np.float32)
+        tempered_rates(rates, tempering, beyond, padded_ceilings)
+        moments = to_moments.reduce(rates)
+        means, totals = moments[:, :-1], moments[:, -1] + (1 / tempering - 1) * beyond
+        queries[rows, :-2] = -means
+        queries[rows, -1] = (means * factors[rows]).sum(axis=1) - totals
+        keys[rows, :-2] = factors[rows]
+        keys[rows, -2] = totals
+
+    workers.over_blocks(fill, n_samples, to_moments.height)
+    return RateDivergence(queries, keys)
