@@ -1,7 +1,8 @@
 """Read the counts once, and refuse or warn of whatever would give a misleading map."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class Selection:
     empty_key: str | None = None  # The column of `obs` that will mark the empty samples.
     places: Places | None = None  # To smooth over.
     labels: Array | None = None  # Codes, and -1 where unknown.
+    # More warnings, given the mask of the features that are used in the end.
+    feature_doubts: Callable[[Array], Iterable[str | None]] | None = None
 
     @property
     def used(self) -> Array:
@@ -64,7 +67,7 @@ def require_samples(n_samples: int, n_genes: int, least: int = 2) -> None:
 
 
 def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> Counts:
-    """Return the counts if their values can be counts."""
+    """Return the counts if their values can be counts. Alone, this is for a second reading."""
     check_values = flag("check_values", check_values)
     whole = as_source(selection.matrix)
     source = whole if selection.used.all() else whole.only(np.flatnonzero(selection.used))
@@ -81,7 +84,7 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
     return Counts(source, found, sizes, selection.batches, selection.labels)
 
 
-def warn_of_empty(selection: Selection, counts: Counts) -> None:
+def _warn_of_empty(selection: Selection, counts: Counts) -> None:
     """Warn of samples without counts, unless their neighbours in time or space have some."""
     if n_empty := int((counts.samples.totals == 0).sum()):
         marked = f" `obs[{selection.empty_key!r}]` marks them." if selection.empty_key else ""
@@ -94,27 +97,39 @@ def warn_of_empty(selection: Selection, counts: Counts) -> None:
         )
 
 
-def checked_values(selection: Selection, check_values: bool, workers: Workers) -> Counts:
-    """Return the counts if their values can be counts, having warned of empty samples."""
+def checked_values(
+    selection: Selection,
+    check_values: bool,
+    workers: Workers,
+    prepare: Callable[[Counts], Counts] | None = None,
+) -> Counts:
+    """Return the counts if their values can be counts, having given every warning that applies.
+
+    Every call reads its counts through this. `prepare` may smooth them, which fills empty samples.
+    """
     counts = valid_counts(selection, check_values, workers)
-    warn_of_empty(selection, counts)
+    of_features = selection.feature_doubts(selection.used) if selection.feature_doubts else ()
+    doubts = *selection.doubts, *of_features, pitfalls.unfiltered(counts.survey.totals)
+    for doubt in dict.fromkeys(filter(None, doubts)):
+        warn(doubt)
+    if prepare:
+        counts = prepare(counts)
+    _warn_of_empty(selection, counts)
+    hashes = counts.survey.hashes
+    if len(hashes) > 1 and np.all(hashes == hashes[0]):
+        warn("All samples have equal counts, so any pattern in the result means nothing.")
     return counts
 
 
 def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -> Counts:
-    """Return the counts if their values can be counts, having warned of what limits their map."""
+    """Return the checked counts for a fit or a map, smoothed if that was asked for."""
     if resolved.has_model:
         n_factors = resolved.rates.n_factors or min(MOST_FACTORS, len(selection.gene_names))
         refuse_beyond_memory(len(selection.sample_names), n_factors, selection.batches is not None)
-    counts = valid_counts(selection, resolved.values["check_values"], workers)
-    for doubt in filter(None, (*selection.doubts, pitfalls.unfiltered(counts.survey.totals))):
-        warn(doubt)
-    if selection.places is not None:
-        counts = _smoothed(selection.places, counts, resolved, workers)
-    warn_of_empty(selection, counts)
+    places = selection.places
+    smooth = None if places is None else partial(_smoothed, places, resolved, workers)
+    counts = checked_values(selection, resolved.values["check_values"], workers, smooth)
     n_samples, n_expressed = len(counts.sizes), np.count_nonzero(counts.survey.gene_totals)
-    if np.all(counts.survey.hashes == counts.survey.hashes[0]):
-        warn("All samples have equal counts, so any pattern in the result means nothing.")
     if not resolved.has_model:
         return counts
     rates = resolved.rates
@@ -127,7 +142,7 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
     return counts
 
 
-def _smoothed(places: Places, counts: Counts, resolved: Resolved, workers: Workers) -> Counts:
+def _smoothed(places: Places, resolved: Resolved, workers: Workers, counts: Counts) -> Counts:
     may_drop_sizes, width = resolved.values["size_factors"] is AUTO, resolved.rates.smooth_width
     counts = smoothed(counts, places, may_drop_sizes, resolved.rates, workers)
     if not counts.pooling and width != 0:

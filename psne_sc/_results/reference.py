@@ -17,7 +17,7 @@ from .._core.model.windows import REACH, Places
 from .._core.newcomers import as_compared, new_rates
 from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import calibrating_rows, novelty
-from .._input.checks import Selection, all_counts, valid_counts, warn_of_empty
+from .._input.checks import Selection, all_counts, checked_values
 from .._input.matching import (
     GeneSet,
     match_genes,
@@ -89,15 +89,18 @@ class Reference:
             is_needed = np.isin(np.arange(len(places)), self.rates.model.genes)
         require_overlap(self.genes, names, is_found, is_needed)
         mask = np.isin(np.arange(len(names)), places)
-        counts = valid_counts(replace(selection, mask=mask), check_values, workers)
         columns = np.where(is_found, np.cumsum(mask)[places] - 1, -1)
-        totals = counts.survey.gene_totals[columns[is_found]]
-        require_same_genes(self.genes, names, is_found, totals)
-        warn_of_missing(is_found, is_needed)
-        if selection.places is not None:
-            counts = pooled(counts, selection.places, self.smooth_width, workers)
-        warn_of_empty(selection, counts)
-        return counts, columns
+
+        def prepare(counts: Counts) -> Counts:
+            totals = counts.survey.gene_totals[columns[is_found]]
+            require_same_genes(self.genes, names, is_found, totals)
+            warn_of_missing(is_found, is_needed)
+            if selection.places is None:
+                return counts
+            return pooled(counts, selection.places, self.smooth_width, workers)
+
+        selection = replace(selection, mask=mask)
+        return checked_values(selection, check_values, workers, prepare), columns
 
     def _by_counts(
         self,
