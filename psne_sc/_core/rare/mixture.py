@@ -35,7 +35,12 @@ class Candidates:
 
 def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> RareTypes | None:
     """Return the candidates that have enough markers, as yet without codes."""
-    raised = workers.run([partial(_raised_genes, candidates, c, counts) for c in candidates.cores])
+    # Bonferroni's bound, for the genes that have the counts to be tested at all.
+    n_tested = int(np.sum(gene_totals(counts, np.arange(counts.shape[0])) > FEWEST_MEMBERS))
+    least = float(np.log(max(n_tested, 1)))
+    raised = workers.run(
+        [partial(_raised_genes, candidates, core, counts, least) for core in candidates.cores]
+    )
     cores = [core for core, own in zip(candidates.cores, raised, strict=True) if own is not None]
     genes = [own for own in raised if own is not None]
     if not genes:
@@ -48,7 +53,7 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
         reach = 2 * float(np.sort(squares[core])[3 * len(core) // 4]) + 1e-12
         rows = np.append(core, _around(squares, reach, candidates.ordinary, core))
         observed = submatrix(counts, rows, own)
-        rates = _mixture(observed, candidates.sizes[rows], len(core), np.log(counts.shape[1]))
+        rates = _mixture(observed, candidates.sizes[rows], len(core), least)
         log_odds = np.log(len(core) / candidates.n_samples) - _DOUBT
         return rates and (np.maximum(own, 0), *rates, log_odds, centre, reach, np.zeros(0))
 
@@ -56,14 +61,16 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
     return RareTypes(*map(np.array, zip(*found, strict=True))) if found else None
 
 
-def _raised_genes(candidates: Candidates, core: Array, counts: csr_matrix) -> Array | None:
+def _raised_genes(
+    candidates: Candidates, core: Array, counts: csr_matrix, least: float
+) -> Array | None:
     """The genes that a core has most in excess of its regions, if enough of them clearly are."""
     regions, rates = candidates.background.regions, candidates.background.rates
     expected = np.bincount(regions[core], candidates.sizes[core], len(rates)).astype("f4") @ rates
     totals = gene_totals(counts, core)
     genes = np.flatnonzero(totals > np.maximum(_FIRST_FOLD * expected, FEWEST_MEMBERS))
     strengths = evidence(totals[genes], expected[genes])
-    if np.sum(strengths > np.log(len(totals))) < FEWEST_MARKERS:
+    if np.sum(strengths > least) < FEWEST_MARKERS:
         return None
     genes = genes[np.argsort(-strengths, kind="stable")[:MOST_MARKERS]]
     return np.append(genes, np.full(MOST_MARKERS - len(genes), -1))
