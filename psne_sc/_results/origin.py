@@ -41,13 +41,13 @@ def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
     params, found = adata.uns[key]["params"], {}
     for option in ("size_factors", "batch_key", "labels_key", "smooth_over", "smooth_within"):
         value = params.get(option)
-        if np.ndim(value):  # Several columns.
-            value = [str(column) for column in value]
+        if np.ndim(value):
+            value = listed(value)
         if isinstance(value, bool | np.bool_):
             found[option] = bool(value)
         elif value == "totals" and option == "size_factors":
             continue
-        elif has_columns(adata, value) or (option == "smooth_over" and value in adata.obsm):
+        elif has_columns(adata, value) or (option == "smooth_over" and _in_obsm(adata, value)):
             found[option] = value
         elif value is not None:
             warn(
@@ -61,7 +61,16 @@ def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
 
 def has_columns(adata: AnnData, names: Any) -> bool:
     """Whether `obs` has the column, or all the columns, that an option of `params` names."""
-    return all(name in adata.obs.columns for name in np.atleast_1d(names))
+    return all(name in adata.obs.columns for name in listed(names))
+
+
+def listed(value: Any) -> list[Any]:
+    """Return an option of `params` as a list. A file gives a list of columns back as an array."""
+    return list(np.atleast_1d(value).tolist())
+
+
+def _in_obsm(adata: AnnData, names: Any) -> bool:
+    return len(listed(names)) == 1 and listed(names)[0] in adata.obsm
 
 
 def _stored_mask(entry: Entry, genes: pd.Index) -> Any:

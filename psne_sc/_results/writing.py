@@ -9,7 +9,18 @@ from .._core.arrays import Array
 from .._input import arguments
 from .._input.select import require_anndata
 from .contents import per_sample_keys
-from .entries import DEFAULT_KEY, empty_key, is_ours, is_placed, kind_of, novelty_key, score_key
+from .entries import (
+    DEFAULT_KEY,
+    empty_key,
+    is_ours,
+    is_placed,
+    kind_of,
+    maps_in,
+    novelty_key,
+    score_key,
+)
+from .owners import owners_among
+from .rare_types import rare_type_key
 
 # What to write, by attribute and key. None removes the key.
 Changes = dict[tuple[str, str], Any]
@@ -42,6 +53,7 @@ def require_free(adata: AnnData, key: str, kind: str) -> None:
 
 def write(adata: AnnData, changes: Changes, copy: bool) -> AnnData | None:
     """Make all the changes or none, in `adata` or in a copy that is returned."""
+    changes = _displaced(adata, changes) | changes
     target = adata.copy() if copy else adata
     before = {
         (attribute, key): getattr(target, attribute)[key]
@@ -74,6 +86,24 @@ def replacing(adata: AnnData, key: str, basis: str | None = None) -> Changes:
 
     `basis` is the key in `obsm` of the new map, if it is one.
     """
+    changes = _belongings(adata, key, basis)
+    if (old := owners_among(adata, maps_in(adata)).get(key)) is not None:
+        changes |= {("obsm", old): None} | _scores(adata, old, key == DEFAULT_KEY)
+    return changes
+
+
+def _displaced(adata: AnnData, changes: Changes) -> Changes:
+    """The removal of each map whose coordinates the changes overwrite, whatever its key."""
+    removals: Changes = {}
+    for key, entry in adata.uns.items():
+        if kind_of(entry) == "map" and ("obsm", entry["basis"]) in changes:
+            removals |= _belongings(adata, key, entry["basis"])
+            removals["uns", key] = removals["obs", empty_key(key)] = None
+    return removals
+
+
+def _belongings(adata: AnnData, key: str, basis: str | None) -> Changes:
+    """The removal of the arrays and columns that go with the entry under `key`."""
     old, arrays = adata.uns.get(key), per_sample_keys(key)
     # Joining objects drops `uns` and keeps the rest, which is then known by its names alone.
     is_orphan = not is_ours(old) and (
@@ -82,18 +112,22 @@ def replacing(adata: AnnData, key: str, basis: str | None = None) -> Changes:
     changes: Changes = {}
     if is_orphan or (is_ours(old) and old["params"].get("flavor", "fitted") == "fitted"):
         changes |= {("obsm", name): None for name in arrays.values()}
-    bases = [] if basis is None else [basis]
-    if kind_of(old) == "map":
-        changes["obsm", old["basis"]] = None
-        bases.append(old["basis"])
-    if basis is not None and (is_orphan or (kind_of(old) == "map" and is_placed(old))):
+    if basis is None:
+        return changes
+    if is_orphan or kind_of(old) == "map":
+        changes["obs", rare_type_key(key)] = changes["uns", f"{rare_type_key(key)}_colors"] = None
+    if is_orphan or (kind_of(old) == "map" and is_placed(old)):
         changes["obs", novelty_key(key)] = None
-    for scores in map(score_key, bases):
-        if kind_of(adata.uns.get(scores)) == "scores":
-            changes["obs", scores] = changes["uns", scores] = None
-        elif key == DEFAULT_KEY or is_orphan:
-            changes["obs", scores] = None
-    return changes
+    return changes | _scores(adata, basis, key == DEFAULT_KEY or is_orphan)
+
+
+def _scores(adata: AnnData, basis: str, is_ours_by_name: bool) -> Changes:
+    """The removal of an embedding's scores. Those of "k" and "X_k" have the same key."""
+    key = score_key(basis)
+    if kind_of(entry := adata.uns.get(key)) == "scores":
+        is_stale = entry["params"]["basis"] == basis
+        return {("obs", key): None, ("uns", key): None} if is_stale else {}
+    return {("obs", key): None} if is_ours_by_name else {}
 
 
 def marking_empty(key: str, is_empty: Array) -> Changes:

@@ -13,6 +13,7 @@ from .._input.checks import all_counts, checked_counts
 from .._input.names import in_order
 from .._report import HINT, report_fit, report_layout, say
 from .._results import storage
+from .._results.rare_types import rare_type_key, rare_type_labels
 from .._results.reuse import fit_or_reuse, gene_set, recorded
 from .._running import running
 
@@ -42,8 +43,8 @@ def psne(
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
     labels_key: str | None = None,
-    smooth_over: str | None = None,
-    smooth_within: str | None = None,
+    smooth_over: str | Sequence[str] | None = None,
+    smooth_within: str | Sequence[str] | None = None,
     smooth_width: float | None = None,
     check_values: bool = True,
     random_state: Seed = 0,
@@ -75,8 +76,10 @@ def psne(
         ``active_dimensions``, the rate model and a ``format_version``.
     ``obsm["psne_factors"]``
         Each cell's factors in the rate model, for ``flavor="fitted"``.
-    ``obsm["psne_rare_types"]``
-        Each cell's place on the axes of types too rare for the factors, if any were found.
+    ``obs["psne_rare_type"]``, ``obsm["psne_rare_types"]``
+        Only if types too rare for the factors were found: each cell's type, named by its first
+        markers and missing for all other cells, and its place on those types' axes. The markers
+        tell whether it is a cell type, or a state such as cycling or stress.
     ``obs["psne_empty"]``
         True for the cells without counts, if there are any. Unless they are smoothed, their
         places mean nothing.
@@ -119,6 +122,10 @@ def psne(
         **contents,
     )
     changes |= storage.marking_empty(key, counts.survey.totals == 0)
+    labels = rare_type_labels(fit.rates, selection.gene_names[selection.used]) if fit else None
+    if labels is not None:
+        changes["obs", rare_type_key(key)] = labels
+        say(f"    obs[{rare_type_key(key)!r}] names the rare types: {len(labels.categories)} found")
     report_layout(layout, resolved.layout)
     say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
     return storage.write(adata, storage.replacing(adata, key, basis) | changes, copy)

@@ -14,6 +14,8 @@ from .._input.arguments import AUTO, Default, Seed
 from .._input.checks import checked_counts, require_samples
 from .._report import report_fit
 from .._results import origin, storage
+from .._results.entries import DEFAULT_BASIS
+from .._results.owners import owners_among
 from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
 
@@ -32,8 +34,8 @@ def score(
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
     labels_key: str | None = None,
-    smooth_over: str | None = None,
-    smooth_within: str | None = None,
+    smooth_over: str | Sequence[str] | None = None,
+    smooth_within: str | Sequence[str] | None = None,
     smooth_width: float | None = None,
     check_values: bool = True,
     random_state: Seed = 0,
@@ -116,12 +118,11 @@ def _asks_for_a_fit(asked: dict[str, Any]) -> bool:
 
 def _sources(adata: AnnData, basis: str) -> list[str]:
     """The entries that may tell the geometry: this map's own, then the default map and graph."""
-    maps = storage.maps_in(adata)
-    # If two maps claim the coordinates, the one with their very key has overwritten the other.
-    own = sorted((key for key in maps if maps[key] == basis), key=lambda key: key != basis)[:1]
+    maps = owners_among(adata, storage.maps_in(adata))
+    own, default = ([key for key in maps if maps[key] == at] for at in (basis, DEFAULT_BASIS))
     for key in own:
         storage.require_readable(adata.uns[key], key)
-    others = (basis.removeprefix("X_"), storage.DEFAULT_KEY, "neighbors")
+    others = (basis.removeprefix("X_"), *default, storage.DEFAULT_KEY, "neighbors")
     return [
         key for key in dict.fromkeys([*own, *others]) if storage.is_readable(adata.uns.get(key))
     ]
@@ -146,7 +147,7 @@ def _same_counts(adata: AnnData, key: str, other: str) -> bool:
         names += ["size_factors", "batch_key", "labels_key"]
         names += ["smooth_over", "smooth_within", "smooth_width"]
     # Two masks that were arrays may differ.
-    are_equal = all(np.array_equal(params.get(name), others.get(name)) for name in names)
+    are_equal = all(origin.listed(params.get(n)) == origin.listed(others.get(n)) for n in names)
     return are_equal and params.get("mask_var") != "array"
 
 

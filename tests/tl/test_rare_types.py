@@ -2,10 +2,13 @@
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import clustered, embed, map_neighbors, with_rare_types
+from scipy import sparse
 
 import psne_sc
+from psne_sc._results.rare_types import distinct_names
 
 RARE = ["t8", "t9", "t10"]
 
@@ -34,6 +37,54 @@ def test_the_map_shows_what_the_factors_alone_do_not(cells):
     assert at_home(map_neighbors(factors_alone, 8), cells) < shown - 0.15
 
 
+def test_each_type_is_named_by_its_own_markers(cells):
+    named = cells.obs["psne_rare_type"]
+    assert len(named.cat.categories) == 3
+    assert named[~cells.obs["label"].isin(RARE)].notna().sum() <= 2
+    for label in RARE:
+        is_member = (cells.obs["label"] == label).to_numpy()
+        name = named[is_member].mode()[0]
+        assert (named[is_member] == name).mean() > 0.8
+        markers = cells[:, name.split(", ")].X.toarray()
+        assert markers.shape[1] == 3
+        assert np.all(markers[is_member].mean(axis=0) > 3 * markers[~is_member].mean(axis=0))
+
+
+def test_names_are_distinct_whatever_the_genes_are_called():
+    markers = [list("abcd"), list("abce"), list("abc"), ["a"], ["a"]]
+    assert distinct_names(markers) == ["a, b, c", "a, b, c, e", "a, b, c (3)", "a", "a (5)"]
+
+
+@pytest.mark.filterwarnings("ignore:Variable names are not unique", "ignore:.*[Zz]arr")
+def test_empty_and_masked_genes_change_nothing(cells, tmp_path):
+    """Nor does it matter that the counts are in `raw`, or that the fit is a graph's."""
+    extra = sparse.hstack([cells.X[:, :50], sparse.csr_matrix((cells.n_obs, 30_000), dtype="f4")])
+    var = pd.DataFrame(index=["g0"] * extra.shape[1] + list(cells.var_names))
+    wide = ad.AnnData(cells.X[:, :5], cells.obs[[]])
+    wide.raw = ad.AnnData(sparse.hstack([extra, cells.X], format="csr"), var=var)
+    options = {"use_raw": True, "mask_var": np.arange(len(var)) >= 50}
+    psne_sc.pp.neighbors(wide, **options)
+    psne_sc.tl.psne(wide, key_added="k", max_iter=1, **options)
+    np.testing.assert_allclose(wide.obsm["k_rare_types"], cells.obsm["psne_rare_types"], atol=1e-4)
+    wide.raw = None
+    wide.write_zarr(tmp_path / "map.zarr")
+    saved = ad.read_zarr(tmp_path / "map.zarr").obs["k_rare_type"]
+    assert list(saved.astype(str)) == list(cells.obs["psne_rare_type"].astype(str))
+
+
+@pytest.mark.parametrize("call", ["map", "other key", "ingest", "joined"])
+def test_the_names_go_with_their_map(cells, call):
+    some = ad.concat([cells[:100], cells[100:200]]) if call == "joined" else cells[:200].copy()
+    some.uns["psne_rare_type_colors"] = ["red", "green", "blue"]
+    psne_sc.pp.neighbors(some)
+    assert "psne_rare_type" in some.obs
+    if call == "ingest":
+        psne_sc.tl.ingest(some, cells)
+    else:
+        psne_sc.tl.psne(some, max_iter=1, key_added="X_psne" if call == "other key" else None)
+    assert not [key for key in (*some.obs, *some.obsm, *some.uns) if "rare_type" in key]
+
+
 def test_the_graph_and_the_scores_share_them(cells):
     cells = cells.copy()
     psne_sc.pp.neighbors(cells, n_neighbors=9)
@@ -46,7 +97,9 @@ def test_the_graph_and_the_scores_share_them(cells):
 def test_new_cells_join_them_in_a_saved_reference(cells, align, tmp_path):
     cells.write_h5ad(tmp_path / "map.h5ad")
     new = ad.AnnData(cells.X[:, ::-1], var=cells.var[::-1])
-    psne_sc.tl.ingest(new, ad.read_h5ad(tmp_path / "map.h5ad"), obs="label", align=align)
+    read = ad.read_h5ad(tmp_path / "map.h5ad")
+    assert list(read.obs["psne_rare_type"].cat.codes) == list(cells.obs["psne_rare_type"].cat.codes)
+    psne_sc.tl.ingest(new, read, obs="label", align=align)
     is_right = new.obs["label"].to_numpy() == cells.obs["label"].to_numpy()
     assert is_right[cells.obs["label"].isin(RARE)].mean() > 0.9
 

@@ -9,6 +9,7 @@ from sklearn.metrics import roc_auc_score
 import psne_sc
 from psne_sc._core.graph.agreement import agreement
 from psne_sc._core.graph.divergence import RateDivergence
+from psne_sc._results import origin
 
 
 def test_matches_the_definition(workers):
@@ -88,6 +89,67 @@ def test_placed_cells_are_scored_on_the_counts_that_placed_them(mapped):
     new.layers["mine"], new.X = new.X, clustered(seed=1).X
     psne_sc.tl.ingest(new, mapped, layer="mine")
     np.testing.assert_array_equal(scored(new), expected)
+
+
+KEYS = pytest.mark.parametrize(("first", "second"), [("X_psne", None), (None, "X_psne")])
+
+
+@KEYS
+@pytest.mark.parametrize("call", ["psne", "ingest"])
+def test_a_map_that_is_overwritten_under_another_key_leaves_nothing(adata, first, second, call):
+    reference = psne_sc.tl.psne(adata, key_added=second, max_iter=20, copy=True)
+    fresh = reference if call == "psne" else psne_sc.tl.ingest(adata, reference, copy=True)
+    psne_sc.tl.psne(adata, key_added=first, n_factors=1, max_iter=20)
+    psne_sc.tl.score(adata)
+    if call == "psne":
+        psne_sc.tl.psne(adata, key_added=second, max_iter=20)
+    else:
+        psne_sc.tl.ingest(adata, reference)
+    for part in ("obs", "obsm", "uns"):
+        assert set(getattr(adata, part)) == set(getattr(fresh, part))
+    np.testing.assert_array_equal(scored(adata), scored(fresh))
+
+
+def with_stale_entry(adata, first, second):
+    """Return a map, and the same beside the entry of one that it overwrote, as releases left it."""
+    old = psne_sc.tl.psne(adata, key_added=first, n_factors=1, max_iter=20, copy=True)
+    new = psne_sc.tl.psne(adata, key_added=second, max_iter=20, copy=True)
+    old.obsm.update(new.obsm)
+    old.uns.update(new.uns)
+    return new, old
+
+
+@KEYS
+def test_a_stale_entry_does_not_claim_the_coordinates(adata, first, second):
+    clean, stale = with_stale_entry(adata, first, second)
+    np.testing.assert_array_equal(scored(stale[::-2]), scored(clean[::-2]))
+    psne_sc.tl.psne(stale, key_added="psne", max_iter=1)  # It replaces the default map alone.
+    assert ("X_psne" in stale.obsm) == ("X_psne" in stale.uns) == (second == "X_psne")
+
+
+def test_a_map_under_the_name_of_anothers_factors_goes_when_they_are_written(adata):
+    psne_sc.tl.psne(adata, key_added="neighbors_factors", max_iter=1)
+    psne_sc.pp.neighbors(adata)
+    assert (set(adata.uns), set(adata.obsm)) == ({"neighbors"}, {"neighbors_factors"})
+
+
+def test_the_scores_of_a_namesake_are_kept(mapped):
+    mapped.obsm["mine"] = mapped.obsm["X_psne"]
+    psne_sc.tl.score(mapped, basis="mine")
+    psne_sc.tl.psne(mapped, key_added="X_mine", max_iter=1)
+    assert "mine_score" in mapped.obs
+
+
+@pytest.mark.parametrize("as_stored", [list, np.array])
+def test_a_refit_takes_lists_of_columns(adata, as_stored):
+    adata.obs[["x", "y", "trial"]], adata.obsm["place"] = 0, np.zeros((240, 2))
+    for over in (["x", "y"], ["place"]):
+        lists = {"smooth_over": over, "smooth_within": ["label", "trial"]}
+        adata.uns["k"] = {"params": {name: as_stored(value) for name, value in lists.items()}}
+        assert origin.columns_of(adata, "k") == lists | {"smooth_width": None}
+    adata.uns["k"]["params"]["smooth_over"] = as_stored(["x", "z"])
+    with pytest.warns(UserWarning, match=r"smooth_over=\['x', 'z'\]"):
+        assert origin.columns_of(adata, "k") == {"smooth_within": None}
 
 
 def test_a_score_is_a_share_of_n_neighbors(mapped):

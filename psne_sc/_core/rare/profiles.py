@@ -42,6 +42,13 @@ class RareTypes:
         rest = self.log_odds, self.centres, self.reaches, self.codes
         return RareTypes(genes, rates, self.usual_rates, *rest)
 
+    def markers(self) -> list[Array]:
+        """Return each type's markers, those that tell its members best first."""
+        gains = self.rates * np.log(self.rates / self.usual_rates) - self.rates + self.usual_rates
+        ranks = np.argsort(-gains, axis=1, kind="stable")
+        n_markers = (self.rates > self.usual_rates).sum(axis=1)
+        return [self.genes[type_, ranks[type_, :n]] for type_, n in enumerate(n_markers)]
+
     def excess(self, level: float) -> Array:
         """The counts that markers add for a size of 1, at this share of their log fold changes."""
         return (self.usual_rates * ((self.rates / self.usual_rates) ** level - 1)).sum(axis=1)
@@ -80,6 +87,16 @@ def rare_coordinates(scores: csr_matrix, sizes: Array, types: RareTypes) -> Arra
     chances = member_log_odds(scores, sizes, types).astype(np.float32)
     expit(chances.data, out=chances.data)
     return chances @ types.codes.astype(np.float32)
+
+
+def memberships(coordinates: Array, types: RareTypes) -> Array:
+    """Return each sample's type, or -1, from its place on the types' axes."""
+    lengths = np.linalg.norm(types.codes, axis=1)
+    rows = np.flatnonzero(coordinates.any(axis=1))
+    along = coordinates[rows] @ (types.codes.T / lengths)
+    best, found = along.argmax(axis=1), np.full(len(coordinates), -1, np.int16)
+    found[rows] = np.where(along.max(axis=1) > lengths[best] / 2, best, -1)
+    return found
 
 
 def capped(counts: Array, means: Array) -> Array:
