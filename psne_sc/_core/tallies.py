@@ -9,16 +9,19 @@ from .runtime.compiled import kernel
 
 def gene_totals(counts: csr_matrix, rows: Array) -> Array:
     """Return the sum of these rows."""
-    places, totals = np.arange(counts.shape[1], dtype=np.int32), np.zeros((1, counts.shape[1]))
-    _add(counts.indptr, counts.indices, counts.data, rows, np.zeros_like(rows), places, totals)
+    to_columns, totals = np.arange(counts.shape[1], dtype=np.int32), np.zeros((1, counts.shape[1]))
+    _add(counts.indptr, counts.indices, counts.data, rows, np.zeros_like(rows), to_columns, totals)
     return totals[0]
 
 
 def submatrix(counts: csr_matrix, rows: Array, genes: Array) -> Array:
     """Return rows x genes. The genes are distinct, or -1 for a column of zeros."""
-    places, dense = np.full(counts.shape[1] + 1, -1, np.int32), np.zeros((len(rows), len(genes)))
-    places[genes] = np.arange(len(genes))
-    _add(counts.indptr, counts.indices, counts.data, rows, np.arange(len(rows)), places, dense)
+    to_columns, dense = (
+        np.full(counts.shape[1] + 1, -1, np.int32),
+        np.zeros((len(rows), len(genes))),
+    )
+    to_columns[genes] = np.arange(len(genes))
+    _add(counts.indptr, counts.indices, counts.data, rows, np.arange(len(rows)), to_columns, dense)
     return dense
 
 
@@ -28,13 +31,13 @@ def _add(
     indices: Array,
     data: Array,
     rows: Array,
-    targets: Array,
-    places: Array,
+    to_rows: Array,
+    to_columns: Array,
     sums: Array,
 ) -> None:
     for number in range(len(rows)):
-        row, target = rows[number], sums[targets[number]]
+        row, target = rows[number], sums[to_rows[number]]
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            place = places[np.uint32(indices[entry])]
-            if place >= 0:
-                target[np.uint32(place)] += data[entry]
+            column = to_columns[np.uint32(indices[entry])]
+            if column >= 0:
+                target[np.uint32(column)] += data[entry]

@@ -13,7 +13,7 @@ from .._core.graph.neighbors import exact_neighbors
 from .._core.landmarks import Landmarks, landmark_rows
 from .._core.layout.placement import Placed, n_neighbors, placed
 from .._core.model.counts import Counts, pooled
-from .._core.model.windows import REACH, Places
+from .._core.model.windows import RADIUS, Places
 from .._core.newcomers import as_compared, new_rates
 from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import calibrating_rows, novelty
@@ -67,7 +67,7 @@ class Reference:
         known = self.rates[rows]
         new, trust = new_rates(known, counts, columns, missing, align, workers)
         labels = [codes[rows] for codes in labels]
-        places = self.places[rows].in_units(self.smooth_width) / REACH if self.places else None
+        places = self.places[rows].in_units(self.smooth_width) / RADIUS if self.places else None
         known = as_compared(known, align)
         task = partial(_landmarks, known, self.coordinates[rows], labels, places)
         landmarks, own_misfits = run_once(counts.source, task, workers, "placing")

@@ -13,7 +13,7 @@ from ..runtime.threads import Workers
 from .features import select_genes
 from .smoothing import choose_smoothing
 from .survey import Survey
-from .windows import REACH, Places, PooledCounts, window_sizes
+from .windows import RADIUS, Places, PooledCounts, window_sizes
 
 MOST_IN_WINDOW = 5000
 
@@ -95,4 +95,4 @@ def pooled(
     source = PooledCounts(counts.source, tree, entries_per_row)
     sums, most = source.pool(np.column_stack([counts.survey.totals, counts.sizes]), workers)
     samples = Samples(source, sums[:, 0], sums[:, 1])
-    return replace(counts, pooling=Pooling(samples, width, points / REACH, most, n_smooth_factors))
+    return replace(counts, pooling=Pooling(samples, width, points / RADIUS, most, n_smooth_factors))

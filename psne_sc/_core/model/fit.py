@@ -47,7 +47,7 @@ def fit_model(
     samples: Samples, genes: Array, scale: float, options: RateOptions, workers: Workers
 ) -> RateModel:
     """Fit the model on a random sample that grows with the data, up to a limit."""
-    usable = _telling_samples(samples)
+    usable = _usable_samples(samples)
     for_counts = int(_COUNTS_WANTED / (scale * samples.totals[usable].mean()))
     wanted = max(len(usable) // 20, for_counts, _FEWEST_FITTED)
     n_fitted = min(wanted, _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes))
@@ -56,7 +56,7 @@ def fit_model(
     return samples.source.only(genes).apply(task, rows, workers)
 
 
-def _telling_samples(samples: Samples) -> Array:
+def _usable_samples(samples: Samples) -> Array:
     """The samples that may enter the fit: neither wild nor all but empty. All are projected."""
     totals, sizes = samples.totals, samples.sizes
     usable = np.flatnonzero(sizes > 0)
@@ -145,16 +145,16 @@ class _Alternation:
 
     def estimate_priors(self) -> None:
         """MacKay's estimate of each factor's prior, with the likelihood taken as Gaussian."""
-        told = np.maximum(1 / self.loading_variances - self.precision, 0)
-        pull = self.loadings / self.loading_variances
+        data_precision = np.maximum(1 / self.loading_variances - self.precision, 0)
+        natural_parameter = self.loadings / self.loading_variances
         weight = float(fisher_weights(self.mean_rates, self.overdispersion).sum())
         most = max(weight / _LEAST_PRIOR_INFORMATION, 0.1)
         for _ in range(_PRIOR_STEPS):
-            determined = (told * self.loading_variances).sum(axis=0)
+            degrees_of_freedom = (data_precision * self.loading_variances).sum(axis=0)
             squares = (self.loadings**2).sum(axis=0) + 1e-12
-            self.precision = np.clip(determined / squares, 0.1, most)
-            self.loading_variances = 1 / (told + self.precision)
-            self.loadings = pull * self.loading_variances
+            self.precision = np.clip(degrees_of_freedom / squares, 0.1, most)
+            self.loading_variances = 1 / (data_precision + self.precision)
+            self.loadings = natural_parameter * self.loading_variances
 
     def regress_factors(self, n_steps: int) -> None:
         self.factors, self.factor_variances = _solve(
@@ -199,7 +199,7 @@ def _solve(
     parts = workers.over_blocks(
         lambda some: solve_block(counts, rows[some], offsets, start, design, n_steps),
         len(rows),
-        design.panels.height,
+        design.tiled.height,
     )
     return np.vstack([p.coefficients for p in parts]), np.vstack([p.variances for p in parts])
 

@@ -16,7 +16,7 @@ from .regression import Design, solve_block
 
 # A sample takes these runs of steps until it is at rest: its last step gained less than this in
 # log likelihood for each factor, which leaves it within a fifth of its posterior deviation.
-_RUNS, _AT_REST = (3, 3, 6, 15), 0.06
+_STEPS, _TOLERANCE = (3, 3, 6, 15), 0.06
 
 
 @dataclass(frozen=True)
@@ -94,13 +94,13 @@ def _project_chunk(
     counts.data *= scale  # The chunk is our own copy.
     factors = np.zeros((len(sizes), design.values.shape[1]), np.float32)
     log_sizes, moving = np.log(sizes), np.arange(len(sizes))
-    for n_steps in _RUNS:
+    for n_steps in _STEPS:
         gains = np.zeros(len(sizes))
-        for some in blocks(len(moving), design.panels.height):
+        for some in blocks(len(moving), design.tiled.height):
             rows = moving[some]
             solution = solve_block(counts, rows, log_sizes, factors, design, n_steps)
             factors[rows], gains[rows] = solution.coefficients, solution.gains
-        moving = np.flatnonzero(gains > _AT_REST * len(information))
+        moving = np.flatnonzero(gains > _TOLERANCE * len(information))
     # The prior pulls shallow samples further in than deep ones, which would draw depth as rings.
     # This gives every depth the spread of the typical one.
     spreads = np.sqrt((information + 1 / sizes[:, None]) / (information + 1))

@@ -35,7 +35,7 @@ class Design:
     is_amplified: bool = False
 
     @cached_property
-    def panels(self) -> TiledMatrix:
+    def tiled(self) -> TiledMatrix:
         return TiledMatrix(self.values)
 
     def log_means(self, coefficients: Array, row_offsets: Array) -> Array:
@@ -75,12 +75,12 @@ class Solution:
 def solve_block(
     counts: csr_matrix, rows: Array, row_offsets: Array, start: Array, design: Design, n_steps: int
 ) -> Solution:
-    """Improve the coefficients of some rows, best `design.panels.height` at a time.
+    """Improve the coefficients of some rows, best `design.tiled.height` at a time.
 
     Takes preconditioned conjugate-gradient steps, each row by itself.
     """
     n_rows, width = len(rows), start.shape[1]
-    observed = np.zeros((n_rows, design.panels.length), np.float32)
+    observed = np.zeros((n_rows, design.tiled.length), np.float32)
     _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
     coefficients, gains = start[rows].astype(np.float32), np.zeros(n_rows, np.float32)
     log_means = design.log_means(coefficients, row_offsets[rows])
@@ -97,10 +97,10 @@ def solve_block(
             moments = design.second_moments.reduce(weights)
             ridge = design.prior_precision + moments[:, width:] * design.variance_shares
             variances = 1 / (moments[:, :width] + ridge)
-        gradient = design.panels.reduce(residuals) - ridge * coefficients
-        _turn(gradient, variances, last_gradient, last_slope, direction)
-        design.panels.expand(direction, change)
-        _advance(
+        gradient = design.tiled.reduce(residuals) - ridge * coefficients
+        _conjugate_direction(gradient, variances, last_gradient, last_slope, direction)
+        design.tiled.expand(direction, change)
+        _newton_step(
             gradient, direction, ridge, change, residuals, weights, beyond_expected,
             coefficients, log_means, gains,
         )  # fmt: skip
@@ -116,7 +116,7 @@ def _make_dense(rows: Array, indptr: Array, indices: Array, data: Array, dense: 
 
 
 @kernel
-def _turn(
+def _conjugate_direction(
     gradient: Array, variances: Array, last_gradient: Array, last_slope: Array, direction: Array
 ) -> None:
     """Choose the next direction by Polak and Ribiere's rule."""
@@ -126,14 +126,14 @@ def _turn(
             scaled = np.float64(gradient[row, k]) * variances[row, k]
             slope += scaled * gradient[row, k]
             overlap += scaled * last_gradient[row, k]
-        memory = min(max((slope - overlap) / last_slope[row], 0.0), 2.0)
+        beta = min(max((slope - overlap) / last_slope[row], 0.0), 2.0)
         last_slope[row] = slope
         for k in range(gradient.shape[1]):
-            direction[row, k] = gradient[row, k] * variances[row, k] + memory * direction[row, k]
+            direction[row, k] = gradient[row, k] * variances[row, k] + beta * direction[row, k]
 
 
 @kernel
-def _advance(
+def _newton_step(
     gradient: Array,
     direction: Array,
     ridge: Array,
@@ -161,8 +161,8 @@ def _advance(
             prior_curvature += np.float64(ridge[row, k]) * direction[row, k] ** 2
         length = slope / (curvature + prior_curvature)
         # The 8-norm stands in for the largest change of a log mean, and it vectorises.
-        reach = abs(length) * eighth_powers**0.125 / 3 + 1e-9
-        length *= np.log1p(reach) / reach
+        largest_change = abs(length) * eighth_powers**0.125 / 3 + 1e-9
+        length *= np.log1p(largest_change) / largest_change
         if not abs(length) < np.inf:
             continue
         gains[row] = length * slope / 2

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, CountSource, evenly_spaced, sample_rows
 from ..runtime.threads import Workers
 from .rank import MOST_FACTORS, residual_directions
-from .windows import REACH, Places, falloff, window_sizes
+from .windows import RADIUS, Places, falloff, window_sizes
 
 # The choice is made on patches of nearby samples, which bounds its time.
 _PATCHES, _PATCH_SIZE = 20, 1000
@@ -91,7 +91,7 @@ def _choose(
     @cache
     def scores(totals_are_signal: bool) -> Array:
         used = np.ones(len(sizes)) if totals_are_signal else sizes
-        return _white_scores(counts, used, np.random.default_rng([seed, 6]), workers)
+        return _whitened_scores(counts, used, np.random.default_rng([seed, 6]), workers)
 
     def pairs_at(widths: Array) -> tuple["_Pairs", bool]:
         # A window that hardly reaches past the adjacent samples must be judged by them.
@@ -102,7 +102,7 @@ def _choose(
     if width is None:
         pairs, is_signal = pairs_at(step * _WIDTHS)
         depth = counts.sum() / len(sizes)
-        widths = [_likeliest_width(scores(is_signal), depth, pairs, workers), step * _WIDTHS[0]]
+        widths = [_best_width(scores(is_signal), depth, pairs, workers), step * _WIDTHS[0]]
     else:
         widths = [width]
     # A chosen width is judged as a given one is, so that passing it repeats the result.
@@ -113,7 +113,7 @@ def _choose(
     return Smoothing(0.0)
 
 
-def _white_scores(
+def _whitened_scores(
     counts: csr_matrix, sizes: Array, rng: np.random.Generator, workers: Workers
 ) -> Array:
     """The samples along the leading directions of their residuals, which know nothing of places."""
@@ -123,7 +123,7 @@ def _white_scores(
     return (vectors - vectors.mean(axis=0))[:, :n_real] * np.float32(np.sqrt(len(sizes)))
 
 
-def _likeliest_width(scores: Array, depth: float, pairs: "_Pairs", workers: Workers) -> float:
+def _best_width(scores: Array, depth: float, pairs: "_Pairs", workers: Workers) -> float:
     scores = scores[:, : len(scores) // _SAMPLES_PER_SCORE + 1]
     tasks = [partial(pairs.gain, scores, width) for width in pairs.widths]
     gains = np.maximum(workers.run(tasks, "choosing a width"), 0)
@@ -150,7 +150,7 @@ class _Pairs:
     def __init__(
         self, places: Places, widths: Array, held_out: float, rng: np.random.Generator
     ) -> None:
-        points = places.in_units(1, 2 * REACH * widths[-1])
+        points = places.in_units(1, 2 * RADIUS * widths[-1])
         tree, rows = KDTree(points), np.arange(len(points))
         held = window_sizes(tree, widths)
         fits = held <= max(min(MOST_IN_CHOSEN_WINDOW, len(points) / 5), held[0])
@@ -158,14 +158,14 @@ class _Pairs:
         self.window_worths = _WORTH * held[fits]
         self._tested = sample_rows(rows, int(_MOST_PAIRS / held[fits][-1]) + 1, rng)
         pairs = KDTree(points[self._tested]).sparse_distance_matrix(
-            tree, REACH * self.widths[-1], output_type="ndarray"
+            tree, RADIUS * self.widths[-1], output_type="ndarray"
         )
         pairs = pairs[(pairs["v"] > held_out) & (self._tested[pairs["i"]] != pairs["j"])]
         self._pairs = pairs[np.argsort(pairs["v"], kind="stable")]
         self._shape = len(self._tested), len(points)
 
     def _weights(self, width: float) -> coo_matrix:
-        pairs = self._pairs[: np.searchsorted(self._pairs["v"], REACH * width)]
+        pairs = self._pairs[: np.searchsorted(self._pairs["v"], RADIUS * width)]
         weights = falloff(pairs["v"] / width).astype(np.float32)
         return coo_matrix((weights, (pairs["i"], pairs["j"])), self._shape)
 

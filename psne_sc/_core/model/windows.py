@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, CountSource, Result, evenly_spaced, run_once
 from ..runtime.threads import Workers, blocks
 
-REACH = 3.0  # A window ends this many widths from its centre.
+RADIUS = 3.0  # A window ends this many widths from its centre.
 _BLOCK = 512
 _BAND_ENTRIES, _MOST_BAND_ROWS = 30_000_000, 250_000  # What is read at once.
 
@@ -36,7 +36,7 @@ class Places:
         """A distance that no two samples of a group reach."""
         return 2 * float(np.ptp(self.coordinates, axis=0).sum()) or 1.0
 
-    def in_units(self, unit: float, between_groups: float = 2 * REACH) -> Array:
+    def in_units(self, unit: float, between_groups: float = 2 * RADIUS) -> Array:
         """Return points in that unit, with one more axis that parts the groups."""
         return np.column_stack([self.coordinates / unit, between_groups * self.groups])
 
@@ -46,18 +46,18 @@ def falloff(distances: Array) -> Array:
 
     Its sharp peak follows fast changes, its long tail steadies slow ones, and it ends at zero.
     """
-    return np.maximum(1 / (1 + 4 * distances**2) - 1 / (1 + 4 * REACH**2), 0)
+    return np.maximum(1 / (1 + 4 * distances**2) - 1 / (1 + 4 * RADIUS**2), 0)
 
 
 def window_sizes(points: KDTree, widths: Array) -> Array:
     """The mean number of samples in a window of each width, which must be ascending."""
     probes = KDTree(points.data[evenly_spaced(points.n, 200)])
-    return probes.count_neighbors(points, REACH * widths) / probes.n
+    return probes.count_neighbors(points, RADIUS * widths) / probes.n
 
 
 def window_weights(centres: Array, points: KDTree) -> csr_matrix:
     """Return centres x points, scaled so that pooled counts have their mean as variance."""
-    pairs = KDTree(centres).sparse_distance_matrix(points, REACH, output_type="ndarray")
+    pairs = KDTree(centres).sparse_distance_matrix(points, RADIUS, output_type="ndarray")
     rows, weights = pairs["i"], falloff(pairs["v"])
     weights *= (np.bincount(rows, weights) / np.bincount(rows, weights**2))[rows]
     return csr_matrix((weights.astype(np.float32), (rows, pairs["j"])), (len(centres), points.n))
@@ -122,18 +122,18 @@ class PooledCounts:
         for done, band in enumerate(bands):
             workers.progress(stage, done, len(bands))
             centres = everywhere[rows[band]]
-            needed = _within_reach(centres, everywhere)
+            needed = _in_windows(centres, everywhere)
             shares = [values[rows[band]] for values in per_row]
             task = partial(_pool_band, centres, everywhere[needed], function, shares)
             results += self.plain.apply(task, needed, workers)
         return results
 
 
-def _within_reach(centres: Array, points: Array) -> Array:
+def _in_windows(centres: Array, points: Array) -> Array:
     """Return the rows of the points in any centre's window."""
-    low, high = centres.min(axis=0) - REACH, centres.max(axis=0) + REACH
+    low, high = centres.min(axis=0) - RADIUS, centres.max(axis=0) + RADIUS
     rows = np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
-    return rows[KDTree(centres).query(points[rows], distance_upper_bound=REACH)[0] <= REACH]
+    return rows[KDTree(centres).query(points[rows], distance_upper_bound=RADIUS)[0] <= RADIUS]
 
 
 def _pool_band(

@@ -55,14 +55,14 @@ def _from_sparse(chunk: Any, columns: Array | None) -> tuple[Array, Array, Array
         summed = csr_matrix(parts, shape=chunk.shape)
         summed.sum_duplicates()
         return _from_sparse(summed, columns)
-    values, places = _read_only(chunk.data[:size], "f4"), np.arange(chunk.shape[1], dtype=np.int32)
+    values, targets = _read_only(chunk.data[:size], "f4"), np.arange(chunk.shape[1], dtype=np.int32)
     if columns is not None:
-        places[:] = -1
-        places[columns] = np.arange(len(columns))
+        targets[:] = -1
+        targets[columns] = np.arange(len(columns))
     elif (values != 0).all():
         return values, held, starts.astype(np.int32)
     data, indices, indptr = _room(size, chunk.shape[0])
-    _select(starts, held, values, places, indptr, indices, data)
+    _select(starts, held, values, targets, indptr, indices, data)
     return data[: indptr[-1]].copy(), indices[: indptr[-1]].copy(), indptr
 
 
@@ -94,18 +94,18 @@ def _select(
     starts: Array,
     columns: Array,
     values: Array,
-    places: Array,
+    targets: Array,
     indptr: Array,
     indices: Array,
     data: Array,
 ) -> None:
-    """Copy the nonzero entries that have a place."""
+    """Copy the nonzero entries that have a target."""
     size = np.uint64(0)
     for row in range(len(starts) - 1):
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            place, value = places[np.uint32(columns[entry])], values[entry]
-            indices[size], data[size] = place, value
-            size += np.uint64((place >= 0) & (value != 0))
+            target, value = targets[np.uint32(columns[entry])], values[entry]
+            indices[size], data[size] = target, value
+            size += np.uint64((target >= 0) & (value != 0))
         indptr[row + 1] = size
 
 

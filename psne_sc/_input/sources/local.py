@@ -114,7 +114,7 @@ class LocalCounts(SomeColumns):
 
 
 def rows_within(rows: Array, held: slice) -> Array:
-    """Return the places in a chunk of those ascending `rows` that it holds."""
+    """Return the positions in a chunk of those ascending `rows` that it holds."""
     first, last = np.searchsorted(rows, [held.start, held.stop])
     return rows[first:last] - held.start
 

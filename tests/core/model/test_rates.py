@@ -177,7 +177,7 @@ def test_factors_do_not_depend_on_the_other_samples(workers):
 def test_projection_stops_within_the_posteriors_deviation(depth, workers, monkeypatch):
     counts = clustered(300, types=8, depth=depth).X
     model, factors = fit(counts, workers)
-    monkeypatch.setattr("psne_sc._core.model.model._AT_REST", -1)
+    monkeypatch.setattr("psne_sc._core.model.model._TOLERANCE", -1)
     settled = project(as_source(counts), counts.sum(axis=1).A1, model, workers)
     assert np.quantile(((factors - settled) ** 2 * model.information).mean(axis=1), 0.9) < 0.1
 
