@@ -31,6 +31,19 @@ class CountSource(Protocol):
         """Call `function(chunk, *its share of per_row)` on each chunk, where the chunk lives."""
         ...
 
+    def map_and_sum(
+        self,
+        function: Callable[..., tuple[Result, Array]],
+        *per_row: Array,
+        workers: Workers,
+        stage: str,
+    ) -> tuple[list[Result], Array]:
+        """As `map`, but each call also returns a term, and only the sum of those is kept.
+
+        The order of adding depends on the chunks alone.
+        """
+        ...
+
     def apply(
         self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
     ) -> Result:

@@ -8,7 +8,6 @@ import numpy as np
 from .arrays import Array, combined_codes, run_once
 from .graph.divergence import RateDivergence
 from .model.counts import Counts
-from .model.features import select_genes
 from .model.fit import fit_model
 from .model.geometry import metric_root, rate_divergence
 from .model.model import RateModel, project
@@ -30,7 +29,7 @@ class FittedRates:
     model: RateModel
     factors: Array
     uncorrected: Array | None = None  # The factors with their batch effects still in.
-    rare: Array | None = None  # The samples' places on the axes of the rare types.
+    rare: Array | None = None  # The samples' coordinates on the axes of the rare types.
     rare_types: RareTypes | None = None
     damping: Array | None = None  # The linear part of the batch correction.
     batch_overlaps: Array | None = None  # By column, the evidence that batches share types.
@@ -59,13 +58,15 @@ class FittedRates:
 @interruptible
 def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
     """Fit the model, project every sample, find rare types, and heed batches and labels."""
-    genes = select_genes(counts.survey, counts.sizes, options.n_top_genes)
+    if counts.originals is not None:
+        distinct, rows = counts.without_copies(workers)
+        return fit_rates(distinct, options, workers)[rows]
     if counts.pooling:
         options = replace(options, most_clear_factors=counts.pooling.n_smooth_factors)
     samples, seed = counts.samples, options.random_state
-    model = fit_model(samples, genes, counts.survey.count_scale, options, workers)
+    model = fit_model(counts.modality, options, workers)
     rates = FittedRates(model, project(samples.source, samples.sizes, model, workers))
-    # Pooled samples share their surprises, and a rank that was given is to be the whole model.
+    # Pooled samples share their outlier counts, and a rank that was given is to be the whole model.
     if not counts.pooling and options.n_factors is None:
         rates = _with_rare_types(rates, counts, seed, workers)
     if counts.batches is not None:
@@ -84,7 +85,7 @@ def _with_rare_types(
         rates.factors,
         metric_root(rates.model),
         None if counts.batches is None else combined_codes(counts.batches),
-        rates.model.overdispersion,
+        rates.model.noise.overdispersion,
         np.random.default_rng([seed, 8]),
         workers,
     )

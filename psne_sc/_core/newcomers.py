@@ -39,8 +39,8 @@ def new_rates(
     """
     model, trust = reference.model, None
     samples = replace(counts.samples, sizes=counts.samples.sizes / (1 - missing))
-    seen, doubt = columns[model.genes], (missing / 2) ** 2
-    factors = undamped = project(samples.source, samples.sizes, model, workers, seen, doubt)
+    seen, variance = columns[model.genes], (missing / 2) ** 2
+    factors = undamped = project(samples.source, samples.sizes, model, workers, seen, variance)
     if align:
         task = partial(_aligned, reference, factors, counts.batches)
         factors, undamped, trust = run_once(counts.source, task, workers, "aligning batches")

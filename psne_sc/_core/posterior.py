@@ -13,8 +13,8 @@ from .arrays import Array, Samples, evenly_spaced
 from .fitted import FittedRates
 from .graph.divergence import RateDivergence
 from .model.counts import Counts
-from .model.fit import WILD
 from .model.model import RateModel
+from .model.wild import WILD
 from .runtime.threads import Workers, blocks
 
 # The doubt, as a share of the posterior's variance, has three parts. One count's step is about
@@ -84,7 +84,7 @@ class Posterior:
     def of(cls, counts: Counts, rates: FittedRates, rng: np.random.Generator) -> "Posterior":
         hashes = None if counts.pooling else counts.survey.hashes
         doubt = find_doubt(rates.model, rates.factors, counts.samples, hashes, rng)
-        return cls(*doubt.settled(rates, slice(None)))
+        return cls(*doubt.settled(rates, slice(None)), counts.originals)
 
     @property
     def is_uncertain(self) -> Array:
@@ -119,7 +119,7 @@ def find_doubt(
     rng: np.random.Generator,
 ) -> Doubt:
     """Return the doubt about the samples. `hashes` tell equal ones, and are None if pooled."""
-    information, totals = model.information, samples.totals * model.count_scale
+    information, totals = model.information, samples.totals * model.noise.count_scale
     # What a sample tells grows with its counts, also where its size is fixed.
     depths = samples.totals * (samples.sizes.sum() / samples.totals.sum()) / model.typical_size
     shortfall = np.maximum(1 - totals / ENOUGH_COUNTS, 0)

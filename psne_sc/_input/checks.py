@@ -10,8 +10,10 @@ import pandas as pd
 from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array, CountSource, evenly_spaced, load_rows
+from .._core.model.copies import find_originals
 from .._core.model.counts import Counts, smoothed
 from .._core.model.features import USUAL_GENES
+from .._core.model.modality import Modality
 from .._core.model.rank import MOST_FACTORS
 from .._core.model.survey import LARGEST_COUNT, Survey, is_invalid, survey
 from .._core.model.windows import Places
@@ -80,8 +82,9 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
         raise ValueError(
             f"{selection.label} holds only zeros in the genes used. Check `layer` and `mask_var`."
         )
-    sizes = found.totals if selection.sizes is None else selection.sizes
-    return Counts(source, found, sizes, selection.batches, selection.labels)
+    return Counts(
+        Modality(source, found), selection.batches, selection.labels, find_originals(found)
+    )
 
 
 def _warn_of_empty(selection: Selection, counts: Counts) -> None:
@@ -97,6 +100,20 @@ def _warn_of_empty(selection: Selection, counts: Counts) -> None:
         )
 
 
+def _describe_copies(selection: Selection, counts: Counts) -> str | None:
+    if counts.originals is None:
+        return None
+    n_copies = np.bincount(counts.originals) - 1
+    names = selection.sample_names[np.flatnonzero(counts.originals == n_copies.argmax())[:2]]
+    return (
+        f"{n_copies[n_copies > 0].sum():,} of {len(counts.sizes):,} samples are exact copies of "
+        f"{np.sum(n_copies > 0):,} others (for one, {str(names[1])!r} of {str(names[0])!r}), with "
+        "too many counts for that to be chance. Was the file resampled, or joined with itself? "
+        "The fit counts each once, but copies inflate the sizes of clusters and the significance "
+        "of markers. Keep one of each."
+    )
+
+
 def checked_values(
     selection: Selection,
     check_values: bool,
@@ -110,7 +127,7 @@ def checked_values(
     counts = valid_counts(selection, check_values, workers)
     of_features = selection.feature_doubts(selection.used) if selection.feature_doubts else ()
     doubts = *selection.doubts, *of_features, pitfalls.unfiltered(counts.survey.totals)
-    for doubt in dict.fromkeys(filter(None, doubts)):
+    for doubt in dict.fromkeys(filter(None, (*doubts, _describe_copies(selection, counts)))):
         warn(doubt)
     if prepare:
         counts = prepare(counts)
@@ -138,7 +155,7 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
         warn(f"`n_factors={rates.n_factors}` is more than the data allow; using {most_factors}.")
     if n_expressed == 1 and selection.sizes is None and not counts.pooling:
         warn("With one gene, dividing by the total would leave nothing; size factors are off.")
-        return replace(counts, sizes=np.ones(n_samples))
+        return replace(counts, modality=counts.modality.without_sizes(workers))
     return counts
 
 

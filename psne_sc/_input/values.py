@@ -90,7 +90,8 @@ def _is_scaled_by_depth(values: list[Array], rows: csr_matrix) -> bool:
 
     Firing rates over windows of unequal length look the same, so only wide, sparse data qualify.
     """
-    if rows.shape[1] < 200 or rows.nnz > rows.shape[0] * rows.shape[1] / 2:
+    n_expressed = len(np.unique(rows.indices))
+    if n_expressed < 200 or rows.nnz > rows.shape[0] * n_expressed / 2:
         return False
     log_totals = np.log([row.sum() for row in values])
     log_units = np.log([_unit(row) for row in values])

@@ -10,18 +10,26 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._core.fitted import PER_SAMPLE, FittedRates
-from .._core.model.model import REQUIRED_FIELDS, RateModel
+from .._core.model.model import MODEL_FIELDS, RateModel
 from .._core.rare.profiles import RareTypes
 from .._core.runtime.interrupts import interruptible
 from .._input.matching import GeneSet
 from .._report import say, warn
-from .entries import Entry, UnusableEntryError, has_fit, kind_of, read_entry
+from .entries import OF_FORMAT_2, Entry, UnusableEntryError, has_fit, kind_of, read_entry
 from .marks import are_among, mark_rows
 
 # The keys in `obsm` end in the name of their field, or in these.
 _SUFFIXES = {"uncorrected": "factors_uncorrected", "rare": "rare_types"}
 _OPTIONAL = ("damping", "batch_overlaps", "guide")
-_PER_GENE = ("genes", "baseline", "loadings", "loading_variances", "mean_rates")
+_PER_GENE = (
+    "genes",
+    "baseline",
+    "loadings",
+    "loading_variances",
+    "mean_rates",
+    "gene_weights",
+    "ceilings",
+)
 
 
 def per_sample_keys(key: str) -> dict[str, str]:
@@ -45,7 +53,7 @@ def unpack_genes(entry: Entry) -> GeneSet:
 def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return a fit's part of the entry, and its arrays for `obsm`."""
     keys = {f: name for f, name in per_sample_keys(key).items() if getattr(rates, f) is not None}
-    stored = rates.model.stated | {"per_sample": np.array(list(keys), object)}
+    stored = rates.model.numbers | {"per_sample": np.array(list(keys), object)}
     stored |= {f: getattr(rates, f) for f in _OPTIONAL if getattr(rates, f) is not None}
     if rates.rare_types is not None:
         stored["rare_types"] = asdict(rates.rare_types)
@@ -120,7 +128,8 @@ def _known_rows(
 ) -> dict[str, Array]:
     """Tell, for each kind of mark, which rows the entry knows."""
     known, values = {}, coordinates if rates is None else rates.factors
-    for kind, marks in mark_rows(rates, coordinates).items():
+    is_old = bool(entry["row_marks"].get(OF_FORMAT_2))
+    for kind, marks in mark_rows(rates, coordinates, is_old).items():
         if (stored := entry["row_marks"][kind]) is not None:
             known[kind] = are_among(marks, np.asarray(stored))
         else:  # Without marks, only padding can be told.
@@ -135,11 +144,10 @@ def _foreign(is_known: Array, obsm_key: str) -> str:
 
 
 def _model(stored: Entry) -> RateModel | None:
-    present = [field.name for field in fields(RateModel) if field.name in stored]
-    values = _finite(stored, [*REQUIRED_FIELDS, *present])
+    values = _finite(stored, MODEL_FIELDS)
     if values is None or len({values[field].shape[:1] for field in _PER_GENE}) > 1:
         return None
-    return RateModel(**{field: v if v.ndim else v.item() for field, v in values.items()})
+    return RateModel.from_numbers({field: v if v.ndim else v.item() for field, v in values.items()})
 
 
 def _optional_parts(stored: Entry) -> dict[str, Any] | None:

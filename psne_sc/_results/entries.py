@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
-from .._core.model.model import REQUIRED_FIELDS
+from .._core.model.model import MODEL_FIELDS
 from .._input import arguments
 from .._input.select import require_anndata
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+OF_FORMAT_2 = "of_format_2"  # In migrated `row_marks`, which cover fewer of the model's numbers.
 DEFAULT_KEY, DEFAULT_BASIS = "psne", "X_psne"
 
 Entry = Mapping[str, Any]
@@ -26,7 +28,7 @@ _OF_MAP = (
     *("params.flavor", "params.use_raw", "params.check_values"),
 )
 _OF_FIT = (
-    *(f"rates.{name}" for name in REQUIRED_FIELDS),
+    *(f"rates.{name}" for name in MODEL_FIELDS),
     *("rates.fingerprint", "rates.per_sample", "row_marks.rates", "params.size_factors"),
 )
 _OF_GRAPH = ("distances_key", "connectivities_key")
@@ -123,8 +125,26 @@ def _from_format_1(entry: Entry) -> dict[str, Any]:
     return migrated
 
 
+def _from_format_2(entry: Entry) -> dict[str, Any]:
+    """Fill in the divergence's numbers as they were then. They must not follow today's defaults."""
+    migrated, rates = dict(entry), entry.get("rates")
+    if isinstance(entry.get("row_marks"), Mapping):
+        migrated["row_marks"] = {**entry["row_marks"], OF_FORMAT_2: True}
+    if not isinstance(rates, Mapping):
+        return migrated
+    migrated["rates"] = {"is_amplified": False, **rates}
+    means = np.asarray(rates.get("mean_rates"))
+    if means.dtype.kind == "f" and means.size and np.all(np.isfinite(means) & (means > 0)):
+        migrated["rates"] |= {
+            "gene_weights": 1 / (1 + means / (5 * means.mean())),
+            "ceilings": 2 * means + 8,
+            "tempering": 0.25 if np.all(rates.get("is_tempered", False)) else 1.0,
+        }
+    return migrated
+
+
 # Each returns a copy in the next format. The user's entry stays as it is.
-_MIGRATIONS: dict[int, Callable[[Entry], dict[str, Any]]] = {1: _from_format_1}
+_MIGRATIONS: dict[int, Callable[[Entry], dict[str, Any]]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def _required(entry: Entry) -> Iterator[str]:

@@ -17,14 +17,20 @@ from .._core.runtime.interrupts import interruptible
 from .._core.runtime.threads import blocks
 
 _BLOCK = 2048  # Rows at a time, which stay in the cache.
+_MARKED_IN_FORMAT_2 = (
+    *("genes", "baseline", "loadings", "loading_variances", "mean_rates"),
+    *("overdispersion", "typical_size", "count_scale", "shallow_size"),
+)
 
 
-def mark_rows(rates: FittedRates | None, coordinates: Array | None = None) -> dict[str, Array]:
+def mark_rows(
+    rates: FittedRates | None, coordinates: Array | None = None, of_format_2: bool = False
+) -> dict[str, Array]:
     """Return each row's marks: in the fit, on the map, and as a pair that ties the two."""
     marks = {}
     if rates is not None:
         # The model is the salt, so that factors are only known beside their own model.
-        salt = b"".join(_bits(value).tobytes() for value in shared_values(rates))
+        salt = b"".join(_bits(value).tobytes() for value in shared_values(rates, of_format_2))
         held = (getattr(rates, name) for name in PER_SAMPLE)
         marks["rates"] = _hashes((values for values in held if values is not None), salt)
     if coordinates is not None:
@@ -48,9 +54,14 @@ def are_among(marks: Array, stored: Array) -> Array:
     return np.searchsorted(stored, marks, "left") < np.searchsorted(stored, marks, "right")
 
 
-def shared_values(rates: FittedRates) -> Iterator[Any]:
+def shared_values(rates: FittedRates, of_format_2: bool = False) -> Iterator[Any]:
     """Yield the numbers and arrays of a fit that are not by sample."""
-    yield from rates.model.stated.values()
+    numbers = rates.model.numbers
+    if of_format_2:
+        yield from (numbers[name] for name in _MARKED_IN_FORMAT_2)
+        yield from filter(None, (numbers["is_amplified"], numbers["tempering"] != 1))
+    else:
+        yield from numbers.values()
     for name, value in vars(rates).items():
         if value is not None and name not in ("model", *PER_SAMPLE):
             yield from vars(value).values() if is_dataclass(value) else [value]

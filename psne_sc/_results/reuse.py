@@ -21,7 +21,7 @@ from .._report import say
 from . import storage
 from .marks import shared_values
 
-METHOD_REVISION = 3  # Raise it when the fit changes, so that stored fits are made again.
+METHOD_REVISION = 4  # Raise it when the fit changes, so that stored fits are made again.
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def recorded(
         params.setdefault("smooth_width", counts.pooling.width if counts.pooling else 0.0)
         params["smoothed"] = counts.pooling is not None
     sizing = params["size_factors"]
-    if counts.sizes is counts.survey.totals:
+    if counts.modality.is_sized_by_totals:
         sizing = "totals"
     elif not isinstance(sizing, str) or sizing == "totals":
         sizing = False

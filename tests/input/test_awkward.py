@@ -37,7 +37,9 @@ def test_empty_cells_are_marked_while_there_are_any(adata):
 @pytest.mark.parametrize("flavor", FAST)
 def test_many_duplicates(adata, flavor):
     rows = np.r_[np.arange(240), np.zeros(1500, int)]
-    assert purity(embed(adata.X[rows], flavor=flavor), adata.obs["label"].to_numpy()[rows]) > 0.99
+    with pytest.warns(UserWarning, match="1,500 of 1,740 samples are exact copies"):
+        points = embed(adata.X[rows], flavor=flavor)
+    assert purity(points, adata.obs["label"].to_numpy()[rows]) > 0.99
 
 
 @pytest.mark.parametrize("flavor", [*FAST, "paper"])

@@ -7,8 +7,16 @@ import numpy as np
 import pytest
 
 import psne_sc
+from psne_sc._core.model import geometry
 
 DATA = Path(__file__).parents[1] / "data"
+
+
+@pytest.fixture(autouse=True)
+def _later_defaults(monkeypatch):
+    """A stored map has its own numbers, and must not follow these."""
+    for name in ("ABUNDANT", "CEILING_FOLD", "CEILING_COUNTS", "TEMPERING"):
+        monkeypatch.setattr(geometry, name, 0.1)
 
 
 @pytest.mark.filterwarnings("ignore:.*look new to the reference")

@@ -129,6 +129,7 @@ def test_overwritten_factors(overwrite):
         ("rates", "loadings", lambda values: -values),
         ("rates", "baseline", lambda values: values[1:]),
         ("rates", "overdispersion", lambda _: "high"),
+        ("rates", "ceilings", lambda values: 2 * values),
         ("genes", "names", lambda values: values[1:]),
     ],
 )
@@ -223,6 +224,7 @@ def test_format_1_is_migrated_without_being_changed():
     assert snapshot(old) == before
 
 
+@pytest.mark.filterwarnings("ignore:.*exact copies")
 @pytest.mark.parametrize("fill_value", [None, 0])
 @pytest.mark.parametrize("second", ["ingested", "mapped"])
 def test_format_1_is_checked_too(second, fill_value):

@@ -1,17 +1,18 @@
 """Checked counts with all that is known of each sample, and their pooling in time or space."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, CountSource, Samples
+from ..arrays import Array, CountSource, Samples, run_once
 from ..graph.neighbors import NO_OVERLAPS, Overlaps
 from ..options import RateOptions
 from ..runtime.interrupts import interruptible
 from ..runtime.threads import Workers
-from .features import select_genes
-from .smoothing import choose_smoothing
+from .modality import Modality
+from .smoothing import choose_smoothing, totals_are_signal
 from .survey import Survey
 from .windows import RADIUS, Places, PooledCounts, window_sizes
 
@@ -20,9 +21,8 @@ MOST_IN_WINDOW = 5000
 
 @dataclass(frozen=True)
 class Pooling:
-    """The samples after each has drawn on its neighbours."""
+    """The windows over which counts were summed."""
 
-    samples: Samples
     width: float
     places: Array  # In windows' radii.
     most_in_window: int
@@ -31,20 +31,41 @@ class Pooling:
 
 @dataclass(frozen=True)
 class Counts:
-    """Checked counts, and what is known of each sample."""
+    """What was measured, and what is known of each sample whatever the modality."""
 
-    source: CountSource
-    survey: Survey
-    sizes: Array
+    modality: Modality
     batches: Array | None = None  # Samples x columns, as codes from 0.
     labels: Array | None = None  # Codes from 0, and -1 where unknown.
+    originals: Array | None = None  # If there are copies: the row that each sample repeats.
     pooling: Pooling | None = None
 
     @property
+    def source(self) -> CountSource:
+        return self.modality.source
+
+    @property
+    def survey(self) -> Survey:
+        return self.modality.survey
+
+    @property
+    def sizes(self) -> Array:
+        return self.modality.sizes
+
+    @property
     def samples(self) -> Samples:
-        if self.pooling:
-            return self.pooling.samples
-        return Samples(self.source, self.survey.totals, self.sizes)
+        return self.modality.samples
+
+    def without_copies(self, workers: Workers) -> tuple["Counts", Array]:
+        """Return the originals alone, and the row among them of each sample's original."""
+        assert self.originals is not None
+        rows, inverse = np.unique(self.originals, return_inverse=True)
+        batches, labels = self.batches, self.labels
+        if batches is not None:  # A batch may have held only copies.
+            batches = np.column_stack([np.unique(c, False, True)[1] for c in batches[rows].T])
+        if labels is not None:  # Any one of the copies may be the labelled one.
+            labels = np.full(len(rows), -1, labels.dtype)
+            np.maximum.at(labels, inverse, np.asarray(self.labels))
+        return Counts(self.modality.of_rows(rows, workers), batches, labels), inverse
 
     def overlaps(self, k: int, rows: slice | Array) -> Overlaps:
         """Who among these rows may not be whose neighbour, if that leaves k to choose from."""
@@ -60,20 +81,18 @@ def smoothed(
     """Pool the counts as far as neighbours predict each other, which may be not at all."""
     if options.smooth_width == 0:
         return counts
-    genes = select_genes(counts.survey, counts.sizes, options.n_top_genes)
-    is_time = places.coordinates.shape[1] == 1
-    found = choose_smoothing(
-        counts.source.only(genes),
-        places,
-        counts.sizes,
-        counts.survey.totals if may_drop_sizes and is_time else None,
-        options.smooth_width,
-        options.random_state,
-        workers,
+    modality, seed = counts.modality, options.random_state
+    if may_drop_sizes and places.coordinates.shape[1] == 1:
+        task = partial(totals_are_signal, places, modality.survey.totals, seed)
+        if run_once(modality.source, task, workers, "choosing a width"):
+            modality = modality.without_sizes(workers)
+    source = modality.source.only(modality.features(options.n_top_genes))
+    width, n_smooth = choose_smoothing(
+        source, places, modality.sizes, options.smooth_width, seed, workers
     )
-    if found.totals_are_signal:
-        counts = replace(counts, sizes=np.ones(len(counts.sizes)))
-    return pooled(counts, places, found.width, workers, found.n_smooth_factors)
+    if not width:
+        return counts
+    return pooled(replace(counts, modality=modality), places, width, workers, n_smooth)
 
 
 @interruptible
@@ -94,5 +113,9 @@ def pooled(
     entries_per_row = max(counts.survey.n_nonzero / len(points), 1)
     source = PooledCounts(counts.source, tree, entries_per_row)
     sums, most = source.pool(np.column_stack([counts.survey.totals, counts.sizes]), workers)
-    samples = Samples(source, sums[:, 0], sums[:, 1])
-    return replace(counts, pooling=Pooling(samples, width, points / RADIUS, most, n_smooth_factors))
+    return replace(
+        counts,
+        modality=replace(counts.modality, pooled=Samples(source, sums[:, 0], sums[:, 1])),
+        originals=None,  # Copies in different windows are no longer equal.
+        pooling=Pooling(width, points / RADIUS, most, n_smooth_factors),
+    )

@@ -17,15 +17,15 @@ _ENOUGH_PER_SAMPLE, _ENOUGH_PER_GENE, _SAMPLES_FITTED = 250, 15, 5000
 _GRID = 1000
 
 
-def select_genes(survey: Survey, sizes: Array, n_top_genes: int | None) -> Array:
+def select_genes(survey: Survey, n_top_genes: int | None) -> Array:
     """Return the ascending columns of the top genes. A gene with no counts is never one."""
     expressed = np.flatnonzero(survey.gene_totals > 0)
     if len(expressed) <= (n_top_genes or USUAL_GENES):
         return expressed
     totals = survey.gene_totals[expressed]
-    rates = totals / sizes.sum()
+    rates = totals / survey.sizes.sum()
     deviance = survey.gene_log_terms[expressed] - totals * np.log(rates)
-    score = deviance - NOISE_DISCOUNT * expected_deviance(rates, sizes)
+    score = deviance - NOISE_DISCOUNT * expected_deviance(rates, survey.sizes)
     # Rounded, so that the order in which chunks were summed cannot break a tie.
     ranking = np.argsort(-score.astype(np.float32), kind="stable")
     return expressed[np.sort(ranking[: n_top_genes or _genes_needed(totals[ranking], survey)])]

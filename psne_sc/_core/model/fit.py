@@ -4,6 +4,7 @@ Loadings and factors are regressed in turn, each allowing for the other's uncert
 (variational Bayes), which shrinks the factors that hold no signal.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +14,14 @@ from ..arrays import Array, Samples, evenly_spaced, sample_rows, with_ones
 from ..options import RateOptions
 from ..runtime.threads import Workers
 from ..tallies import gene_totals
+from . import geometry
 from .exponentials import LARGEST_LOG_MEAN
-from .model import RateModel, fisher_weights
+from .modality import Modality
+from .model import RateModel
+from .noise import Noise
 from .rank import starting_factors
 from .regression import Design, solve_block
+from .wild import WILD, is_wild
 
 # A small matrix is noisier and gains more from further rounds, which cost it little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ENTRIES_IN_ALL_ROUNDS = 3, 12, 30_000_000
@@ -29,12 +34,7 @@ _LEAST_PRIOR_INFORMATION = 3.0
 LEAST_INFORMATION = 0.5
 _LEAST_OVERDISPERSION = 0.003
 _MOST_OVERDISPERSION = 5.0
-# Counts are taken to be amplified if those above zero have this geometric mean. Their fitted means
-# ignore the jackpots, which would drive the estimate of the overdispersion to any limit.
-_AMPLIFIED, _MOST_IF_AMPLIFIED = 4.0, 1.0
-# A sample this many times deeper than usual would bend the model to itself, and one as much
-# shallower would only take up room. A population of deep samples is usual, however outnumbered.
-WILD, _POPULATION = 30, 50
+_MOST_IF_AMPLIFIED = 1.0
 # The fit takes a twentieth of the samples, or more if they hold few counts, within bounds that set
 # its time and memory.
 _COUNTS_WANTED = 500_000
@@ -43,27 +43,22 @@ _FIRST_PRECISION = 20.0  # Of the loadings' prior: a factor starts out moving a 
 _BASELINE_PRECISION = np.float32(0.01)  # All but flat.
 
 
-def fit_model(
-    samples: Samples, genes: Array, scale: float, options: RateOptions, workers: Workers
-) -> RateModel:
+def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> RateModel:
     """Fit the model on a random sample that grows with the data, up to a limit."""
+    samples, genes, noise = modality.samples, modality.features(options.n_top_genes), modality.noise
     usable = _usable_samples(samples)
-    for_counts = int(_COUNTS_WANTED / (scale * samples.totals[usable].mean()))
+    for_counts = int(_COUNTS_WANTED / (noise.count_scale * samples.totals[usable].mean()))
     wanted = max(len(usable) // 20, for_counts, _FEWEST_FITTED)
     n_fitted = min(wanted, _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes))
     rows = sample_rows(usable, n_fitted, np.random.default_rng([options.random_state, 0]))
-    task = partial(_fit, genes, samples.sizes[rows], scale, options)
+    task = partial(_fit, genes, samples.sizes[rows], noise, options)
     return samples.source.only(genes).apply(task, rows, workers)
 
 
 def _usable_samples(samples: Samples) -> Array:
     """The samples that may enter the fit: neither wild nor all but empty. All are projected."""
-    totals, sizes = samples.totals, samples.sizes
-    usable = np.flatnonzero(sizes > 0)
-    for values in (totals, sizes, totals / np.maximum(sizes, 1e-300)):
-        ranked = np.sort(values[usable][values[usable] > 0])
-        usual = ranked[max(int(0.9 * (len(ranked) - 1)), len(ranked) - _POPULATION)]
-        usable = usable[values[usable] <= WILD * usual]
+    sizes = samples.sizes
+    usable = np.flatnonzero((sizes > 0) & ~is_wild(samples.totals, sizes))
     # The size of the sample that a typical count is in, which empty droplets hardly change.
     typical = np.quantile(sizes[usable], 0.5, weights=sizes[usable], method="inverted_cdf")
     return usable[sizes[usable] >= typical / WILD]
@@ -72,14 +67,14 @@ def _usable_samples(samples: Samples) -> Array:
 def _fit(
     genes: Array,
     sizes: Array,
-    scale: float,
+    noise: Noise,
     options: RateOptions,
     counts: csr_matrix,
     workers: Workers,
 ) -> RateModel:
     typical_size = float(np.median(sizes))
-    counts = counts if scale == 1 else counts * np.float32(scale)
-    fit = _Alternation(counts, sizes / typical_size, options, workers)
+    counts = counts if noise.count_scale == 1 else counts * np.float32(noise.count_scale)
+    fit = _Alternation(counts, sizes / typical_size, noise, options, workers)
     affordable = _ENTRIES_IN_ALL_ROUNDS // (len(sizes) * len(genes))
     n_rounds = min(max(affordable, _FEWEST_ROUNDS), _MOST_ROUNDS)
     for round_ in range(n_rounds):
@@ -91,19 +86,18 @@ def _fit(
             fit.estimate_overdispersion()
         fit.standardise()
         workers.progress("fitting rates", round_ + 1, n_rounds)
-    design = fit.factor_design()
     return RateModel(
-        genes,
-        design.offsets,
-        fit.loadings,
-        fit.loading_variances,
-        fit.mean_rates,
-        fit.overdispersion,
-        typical_size,
-        scale,
-        float(np.quantile(sizes, 0.1)) / typical_size,
-        fit.is_amplified,
-        is_tempered=True,
+        genes=genes,
+        baseline=fit.factor_design().offsets,
+        loadings=fit.loadings,
+        loading_variances=fit.loading_variances,
+        mean_rates=fit.mean_rates,
+        typical_size=typical_size,
+        shallow_size=float(np.quantile(sizes, 0.1)) / typical_size,
+        gene_weights=geometry.gene_weights(fit.mean_rates),
+        ceilings=geometry.ceilings(fit.mean_rates),
+        tempering=geometry.TEMPERING,
+        noise=fit.noise,
     )
 
 
@@ -111,7 +105,7 @@ class _Alternation:
     """The fit as it stands, and the steps that improve it."""
 
     def __init__(
-        self, counts: csr_matrix, sizes: Array, options: RateOptions, workers: Workers
+        self, counts: csr_matrix, sizes: Array, noise: Noise, options: RateOptions, workers: Workers
     ) -> None:
         self.counts, self.by_gene, self.workers = counts, counts.T.tocsr(), workers
         sizes = sizes.astype(np.float32)
@@ -125,9 +119,7 @@ class _Alternation:
         self.loading_variances = np.zeros_like(self.loadings)
         self.baseline: Array = np.zeros(len(totals), np.float32)  # Relative to log(mean_rates).
         self.precision: Array = np.full(self.factors.shape[1], _FIRST_PRECISION, np.float32)
-        self.overdispersion = 0.01
-        some = counts[evenly_spaced(len(sizes), 500)].data
-        self.is_amplified = bool(np.log(some / _AMPLIFIED).sum(dtype=np.float64) > 0)
+        self.noise = replace(noise, overdispersion=0.01)
 
     def regress_loadings(self, n_steps: int) -> None:
         design = Design(
@@ -135,8 +127,7 @@ class _Alternation:
             np.pad(self.factor_variances, ((0, 0), (0, 1))),
             self.log_sizes,
             np.append(self.precision, _BASELINE_PRECISION),
-            self.overdispersion,
-            self.is_amplified,
+            self.noise,
         )
         start, offsets = np.column_stack([self.loadings, self.baseline]), np.log(self.mean_rates)
         solved, variances = _solve(self.by_gene, offsets, start, design, n_steps, self.workers)
@@ -147,7 +138,7 @@ class _Alternation:
         """MacKay's estimate of each factor's prior, with the likelihood taken as Gaussian."""
         data_precision = np.maximum(1 / self.loading_variances - self.precision, 0)
         natural_parameter = self.loadings / self.loading_variances
-        weight = float(fisher_weights(self.mean_rates, self.overdispersion).sum())
+        weight = float(self.noise.information(self.mean_rates).sum())
         most = max(weight / _LEAST_PRIOR_INFORMATION, 0.1)
         for _ in range(_PRIOR_STEPS):
             degrees_of_freedom = (data_precision * self.loading_variances).sum(axis=0)
@@ -165,14 +156,16 @@ class _Alternation:
         estimate = _estimate_overdispersion(
             self.counts, self.log_sizes, self.factors, self.factor_design(), self.mean_rates
         )
-        most = _MOST_IF_AMPLIFIED if self.is_amplified else _MOST_OVERDISPERSION
-        self.overdispersion = min(max(estimate, _LEAST_OVERDISPERSION), most)
+        most = _MOST_IF_AMPLIFIED if self.noise.is_amplified else _MOST_OVERDISPERSION
+        self.noise = replace(
+            self.noise, overdispersion=min(max(estimate, _LEAST_OVERDISPERSION), most)
+        )
 
     def standardise(self) -> None:
         """Centre and whiten the factors, which leaves the rates as they are."""
         centre = self.factors.mean(axis=0)
         self.factors, self.baseline = self.factors - centre, self.baseline + self.loadings @ centre
-        weights = fisher_weights(self.mean_rates, self.overdispersion)
+        weights = self.noise.information(self.mean_rates)
         to_factors, to_loadings = _standard_axes(
             self.factors, self.factor_variances, self.loadings, weights
         )
@@ -183,13 +176,12 @@ class _Alternation:
         self.loadings *= np.sqrt(np.maximum(LEAST_INFORMATION / (self.information() + 1e-12), 1))
 
     def information(self) -> Array:
-        return fisher_weights(self.mean_rates, self.overdispersion) @ self.loadings**2
+        return self.noise.information(self.mean_rates) @ self.loadings**2
 
     def factor_design(self) -> Design:
         offsets = self.baseline + np.log(self.mean_rates)
         unit_prior = np.ones_like(self.precision)
-        noise = self.overdispersion, self.is_amplified
-        return Design(self.loadings, self.loading_variances, offsets, unit_prior, *noise)
+        return Design(self.loadings, self.loading_variances, offsets, unit_prior, self.noise)
 
 
 def _solve(
@@ -229,7 +221,7 @@ def _estimate_overdispersion(
     log_means = factors[rows] @ design.values[genes].T + design.offsets[genes]
     means = np.exp(np.clip(log_means + log_sizes[rows, None], -30, LARGEST_LOG_MEAN), dtype=float)
     observed = counts[rows][:, genes].toarray()
-    weights = 1 / (1 + max(design.overdispersion, 0.1) * means) ** 2
+    weights = 1 / (1 + max(design.noise.overdispersion, 0.1) * means) ** 2
     excess = (weights * ((observed - means) ** 2 - observed)).sum(axis=0)
     estimates = excess / (weights * means**2).sum(axis=0)
     return float(np.median(estimates))

@@ -1,7 +1,7 @@
 """The Poisson divergence between a model's rates at equal depth.
 
-Beyond a ceiling, a fitted rate is taken to grow with a power below 1 of itself. D is then the
-Bregman divergence that continues the one above.
+Each gene has a weight. Beyond its ceiling, its rate is taken to grow with a power below 1 of
+itself, and the divergence is the Bregman divergence that continues Poisson's.
 """
 
 import numpy as np
@@ -19,15 +19,20 @@ ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
 CEILING_FOLD, CEILING_COUNTS, TEMPERING = 2.0, 8.0, 0.25
 
 
-def gene_weights(model: RateModel) -> Array:
+def gene_weights(mean_rates: Array) -> Array:
     """Scale abundant genes down, or a handful of them would decide every neighbour."""
-    return 1 / (1 + model.mean_rates / (ABUNDANT * model.mean_rates.mean()))
+    return 1 / (1 + mean_rates / (ABUNDANT * mean_rates.mean()))
+
+
+def ceilings(mean_rates: Array) -> Array:
+    """Return the rates, at the typical size, beyond which a rise is tempered."""
+    return CEILING_FOLD * mean_rates + CEILING_COUNTS
 
 
 def metric_root(model: RateModel) -> Array:
     """Return R such that, near the mean, the divergence is |(u - v) @ R|^2."""
     loadings = model.loadings.astype(np.float64)
-    shares = gene_weights(model) * model.mean_rates
+    shares = model.gene_weights * model.mean_rates
     metric = (loadings.T * (shares / (2 * shares.sum()))) @ loadings
     ridge = (1e-6 * np.trace(metric) + 1e-15) * np.eye(len(metric))
     return np.linalg.cholesky(metric + ridge).astype(np.float32)
@@ -37,14 +42,13 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     """Reduce each sample's rates to one query and one key."""
     n_samples, n_factors = factors.shape
     # In units of a typical sample's total, so that the terms are near 1 in float32.
-    weights = gene_weights(model)
-    weights /= weights @ model.mean_rates
-    ceilings = weights * (CEILING_FOLD * model.mean_rates + CEILING_COUNTS)
+    weights = model.gene_weights / (model.gene_weights @ model.mean_rates)
+    ceilings = weights * model.ceilings
     baseline = model.baseline + np.log(weights / ceilings)
     to_log_rates = TiledMatrix(np.column_stack([model.loadings, baseline]))
     to_moments = TiledMatrix(ceilings[:, None] * with_ones(model.loadings))
     padded_ceilings = np.pad(ceilings.astype(np.float32), (0, to_moments.length - len(ceilings)))
-    tempering = np.float32(TEMPERING if model.is_tempered else 1)
+    tempering = np.float32(model.tempering)
     queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
 
     def fill(rows: slice) -> None:

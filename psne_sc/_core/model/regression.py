@@ -1,11 +1,7 @@
 """Many small count regressions at once: one for each row, all on the same design.
 
-Row i has log mean `row_offsets[i] + design.offsets + design.values @ coefficients[i]`, variance
-`mean + overdispersion * mean^2`, and a Gaussian prior. Rows are samples when factors are fitted,
-and genes when loadings are.
-
-A count's pull on its log mean is `(y - mean) / (1 + overdispersion * mean)`. For amplified counts,
-the second `mean` is replaced by `(y + mean) / 2`, which bounds the pull of a jackpot.
+Row i has log mean `row_offsets[i] + design.offsets + design.values @ coefficients[i]`, and a
+Gaussian prior. Rows are samples when factors are fitted, and genes when loadings are.
 """
 
 from dataclasses import dataclass
@@ -17,7 +13,8 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array, with_ones
 from ..runtime.compiled import kernel
 from ..runtime.tiled import TiledMatrix
-from .exponentials import LARGEST_LOG_MEAN, slopes
+from .exponentials import LARGEST_LOG_MEAN
+from .noise import Noise
 
 _STEPS_PER_CURVATURE = 3
 _ONE = np.float32(1)
@@ -28,11 +25,12 @@ class Design:
     """What the rows' regressions share."""
 
     values: Array  # Columns of the counts x coefficients.
-    variances: Array  # How unsure each value is. That shrinks the coefficients further.
+    variances: (
+        Array  # The posterior variance of each value, which shrinks the coefficients further.
+    )
     offsets: Array
     prior_precision: Array
-    overdispersion: float
-    is_amplified: bool = False
+    noise: Noise
 
     @cached_property
     def tiled(self) -> TiledMatrix:
@@ -45,6 +43,12 @@ class Design:
             return self._with_offsets.expand(terms)
         return self._offsets_alone.expand(terms[:, -2:])
 
+    def curvatures(self, weights: Array) -> tuple[Array, Array]:
+        """Return each coefficient's ridge penalty and its posterior variance, by row of weights."""
+        moments = self._second_moments.reduce(weights)
+        ridge = self.prior_precision + moments[:, -1:] * self._variance_shares
+        return ridge, 1 / (moments[:, :-1] + ridge)
+
     @cached_property
     def _with_offsets(self) -> TiledMatrix:
         return TiledMatrix(with_ones(np.column_stack([self.values, self.offsets])))
@@ -54,12 +58,12 @@ class Design:
         return TiledMatrix(with_ones(self.offsets[:, None]))
 
     @cached_property
-    def second_moments(self) -> TiledMatrix:
+    def _second_moments(self) -> TiledMatrix:
         """The squares, and the variances as one column, of which each coefficient has a share."""
         return TiledMatrix(np.column_stack([self.values**2, self.variances.sum(axis=1)]))
 
     @cached_property
-    def variance_shares(self) -> Array:
+    def _variance_shares(self) -> Array:
         return self.variances.sum(axis=0) / (self.variances.sum() + np.float32(1e-30))
 
 
@@ -79,7 +83,7 @@ def solve_block(
 
     Takes preconditioned conjugate-gradient steps, each row by itself.
     """
-    n_rows, width = len(rows), start.shape[1]
+    n_rows, noise = len(rows), design.noise
     observed = np.zeros((n_rows, design.tiled.length), np.float32)
     _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
     coefficients, gains = start[rows].astype(np.float32), np.zeros(n_rows, np.float32)
@@ -87,16 +91,13 @@ def solve_block(
     residuals, weights, change = (np.empty_like(observed) for _ in range(3))
     direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
     last_slope = np.full(n_rows, np.inf, np.float32)
-    overdispersion = np.float32(design.overdispersion)
     # The weights of amplified counts are the observed curvature already.
-    beyond_expected = np.float32(0) if design.is_amplified else overdispersion
+    beyond_expected = np.float32(0 if noise.is_amplified else noise.overdispersion)
 
     for step in range(n_steps):
-        slopes(observed, log_means, overdispersion, design.is_amplified, residuals, weights)
+        noise.derivatives(observed, log_means, residuals, weights)
         if step % _STEPS_PER_CURVATURE == 0:
-            moments = design.second_moments.reduce(weights)
-            ridge = design.prior_precision + moments[:, width:] * design.variance_shares
-            variances = 1 / (moments[:, :width] + ridge)
+            ridge, variances = design.curvatures(weights)
         gradient = design.tiled.reduce(residuals) - ridge * coefficients
         _conjugate_direction(gradient, variances, last_gradient, last_slope, direction)
         design.tiled.expand(direction, change)

@@ -1,7 +1,6 @@
 """Decide how far to pool, by how well a sample's neighbours predict its counts."""
 
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
@@ -32,30 +31,31 @@ _SAMPLES_PER_SCORE = 30  # With fewer, chance would predict much of the scores.
 _PREDICTED_TOTALS = 1 / 3
 
 
-@dataclass(frozen=True)
-class Smoothing:
-    """What the neighbours were found to tell."""
-
-    width: float  # 0: nothing, so the counts are not pooled.
-    n_smooth_factors: int = 0
-    totals_are_signal: bool = False
+def totals_are_signal(places: Places, totals: Array, seed: int, workers: Workers) -> bool:
+    """Whether neighbours predict the totals, so that size factors would divide signal away."""
+    rows = _patches(places, np.random.default_rng([seed, 5]))
+    places, totals = places[rows], totals[rows]
+    step, centred = spacing(places), (totals - totals.mean())[:, None]
+    pairs = _Pairs(places, step * _WIDTHS[::4], step, seed, _MOST_PAIRS // 4)
+    gain = max(workers.run([partial(pairs.gain, centred, width) for width in pairs.widths]))
+    beyond_poisson = totals.var() - totals.mean()
+    return bool(-np.expm1(-2 * gain) * totals.var() > _PREDICTED_TOTALS * beyond_poisson)
 
 
 def choose_smoothing(
     counts: CountSource,
     places: Places,
     sizes: Array,
-    totals: Array | None,
     width: float | None,
     seed: int,
     workers: Workers,
-) -> Smoothing:
-    """Choose the width, unless it is given. `totals` are passed if they may be signal."""
+) -> tuple[float, int]:
+    """Return the width, given or chosen, and the number of directions that neighbours share.
+
+    If they share none, the width is 0.
+    """
     rows = _patches(places, np.random.default_rng([seed, 5]))
-    task = partial(
-        _choose, places[rows], sizes[rows], None if totals is None else totals[rows], width, seed
-    )
-    return counts.apply(task, rows, workers)
+    return counts.apply(partial(_choose, places[rows], sizes[rows], width, seed), rows, workers)
 
 
 def spacing(places: Places) -> float:
@@ -80,37 +80,24 @@ def _patches(places: Places, rng: np.random.Generator) -> Array:
 def _choose(
     places: Places,
     sizes: Array,
-    totals: Array | None,
     width: float | None,
     seed: int,
     counts: csr_matrix,
     workers: Workers,
-) -> Smoothing:
+) -> tuple[float, int]:
     step = spacing(places)
-
-    @cache
-    def scores(totals_are_signal: bool) -> Array:
-        used = np.ones(len(sizes)) if totals_are_signal else sizes
-        return _whitened_scores(counts, used, np.random.default_rng([seed, 6]), workers)
-
-    def pairs_at(widths: Array) -> tuple["_Pairs", bool]:
-        # A window that hardly reaches past the adjacent samples must be judged by them.
-        held_out = _HELD_OUT * step if widths[-1] > step else -1.0
-        pairs = _Pairs(places, widths, held_out, np.random.default_rng([seed, 7]))
-        return pairs, totals is not None and _are_predicted(totals, pairs, workers)
-
+    scores = _whitened_scores(counts, sizes, np.random.default_rng([seed, 6]), workers)
     if width is None:
-        pairs, is_signal = pairs_at(step * _WIDTHS)
-        depth = counts.sum() / len(sizes)
-        widths = [_best_width(scores(is_signal), depth, pairs, workers), step * _WIDTHS[0]]
+        pairs, depth = _Pairs(places, step * _WIDTHS, step, seed), counts.sum() / len(sizes)
+        widths = [_best_width(scores, depth, pairs, workers), step * _WIDTHS[0]]
     else:
         widths = [width]
     # A chosen width is judged as a given one is, so that passing it repeats the result.
     for width in widths:
-        pairs, is_signal = pairs_at(np.array([width]))
-        if n_smooth := pairs.count_shared_directions(scores(is_signal), width):
-            return Smoothing(float(width), n_smooth, is_signal)
-    return Smoothing(0.0)
+        pairs = _Pairs(places, np.array([width]), step, seed)
+        if n_smooth := pairs.count_shared_directions(scores, width):
+            return float(width), n_smooth
+    return 0.0, 0
 
 
 def _whitened_scores(
@@ -137,26 +124,22 @@ def _best_width(scores: Array, depth: float, pairs: "_Pairs", workers: Workers) 
     return float(f"{width:.3g}")
 
 
-def _are_predicted(totals: Array, pairs: "_Pairs", workers: Workers) -> bool:
-    centred = (totals - totals.mean())[:, None]
-    gain = max(workers.run([partial(pairs.gain, centred, width) for width in pairs.widths]))
-    beyond_poisson = totals.var() - totals.mean()
-    return bool(-np.expm1(-2 * gain) * totals.var() > _PREDICTED_TOTALS * beyond_poisson)
-
-
 class _Pairs:
     """Test samples, and the neighbours that may predict them at each of some widths."""
 
     def __init__(
-        self, places: Places, widths: Array, held_out: float, rng: np.random.Generator
+        self, places: Places, widths: Array, step: float, seed: int, most: int = _MOST_PAIRS
     ) -> None:
+        # A window that hardly reaches past the adjacent samples must be judged by them.
+        held_out = _HELD_OUT * step if widths[-1] > step else -1.0
+        rng = np.random.default_rng([seed, 7])
         points = places.in_units(1, 2 * RADIUS * widths[-1])
         tree, rows = KDTree(points), np.arange(len(points))
         held = window_sizes(tree, widths)
         fits = held <= max(min(MOST_IN_CHOSEN_WINDOW, len(points) / 5), held[0])
         self.widths, self.n_dimensions = widths[fits], places.coordinates.shape[1]
         self.window_worths = _WORTH * held[fits]
-        self._tested = sample_rows(rows, int(_MOST_PAIRS / held[fits][-1]) + 1, rng)
+        self._tested = sample_rows(rows, int(most / held[fits][-1]) + 1, rng)
         pairs = KDTree(points[self._tested]).sparse_distance_matrix(
             tree, RADIUS * self.widths[-1], output_type="ndarray"
         )

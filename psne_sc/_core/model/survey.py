@@ -11,6 +11,7 @@ from ..runtime.interrupts import interruptible
 from ..runtime.threads import Workers
 
 LARGEST_COUNT = 1e15  # Sums of products stay finite in float32.
+_LOG_2_PI = float(np.log(2 * np.pi))
 
 
 @dataclass(frozen=True)
@@ -18,12 +19,15 @@ class Survey:
     """Sums by sample and by gene."""
 
     totals: Array
-    hashes: Array  # Of each sample's counts, to tell whether they have changed.
+    sizes: Array  # Those with which `gene_log_terms` was made.
+    hashes: Array  # Of each sample's counts, to tell whether they are equal or have changed.
+    log_chances: Array  # At no Poisson rates are a sample's counts more probable than this.
     fractional: Array  # Whether a sample holds a value that is not whole.
     invalid: Array  # Whether it holds one that is negative, too large or not a number.
     gene_totals: Array
     gene_log_terms: Array  # Sum of y log(y / size): the data's part of the Poisson deviance.
     n_nonzero: int
+    mean_log_count: float  # Of those above zero.
 
     @property
     def count_scale(self) -> float:
@@ -35,15 +39,21 @@ class Survey:
 def survey(counts: CountSource, sizes: Array | None, workers: Workers) -> Survey:
     """Survey the counts. Without `sizes`, a sample's size is its total."""
     given = np.zeros(counts.shape[0]) if sizes is None else sizes
-    parts = counts.map(_survey_chunk, given, workers=workers, stage="reading counts")
+    parts, sums = counts.map_and_sum(_survey_chunk, given, workers=workers, stage="reading counts")
+    totals, *by_sample = (np.concatenate(values) for values in zip(*parts, strict=True))
+    hashes, log_chances, fractional, invalid = by_sample
+    n_nonzero, log_counts = sums[-1]
     return Survey(
-        totals=np.concatenate([part.totals for part in parts]),
-        hashes=np.concatenate([part.hashes for part in parts]),
-        fractional=np.concatenate([part.fractional for part in parts]),
-        invalid=np.concatenate([part.invalid for part in parts]),
-        gene_totals=sum((part.gene_totals for part in parts), np.zeros(1)),
-        gene_log_terms=sum((part.gene_log_terms for part in parts), np.zeros(1)),
-        n_nonzero=sum(part.n_nonzero for part in parts),
+        totals=totals,
+        sizes=totals if sizes is None else sizes,
+        hashes=hashes,
+        log_chances=log_chances,
+        fractional=fractional,
+        invalid=invalid,
+        gene_totals=sums[:-1, 0].copy(),
+        gene_log_terms=sums[:-1, 1].copy(),
+        n_nonzero=int(n_nonzero),
+        mean_log_count=float(log_counts / max(n_nonzero, 1)),
     )
 
 
@@ -52,31 +62,43 @@ def is_invalid(values: Array) -> Array:
     return ~((values >= 0) & (values <= LARGEST_COUNT))
 
 
-def _survey_chunk(chunk: csr_matrix, sizes: Array) -> Survey:
+def _survey_chunk(chunk: csr_matrix, sizes: Array) -> tuple[tuple[Array, ...], Array]:
+    """Return the values by sample; and two sums for each gene, then two for the whole chunk."""
     n_rows, n_genes = chunk.shape
     totals, hashes = np.zeros(n_rows), np.zeros(n_rows, np.uint64)
     fractional, invalid = np.zeros(n_rows, bool), np.zeros(n_rows, bool)
-    by_gene = np.zeros((n_genes, 2))
+    log_chances, sums = np.zeros(n_rows, np.float32), np.zeros((n_genes + 1, 2))
     with np.errstate(all="ignore"):
         logs = np.log(chunk.data)
-    _sum_rows(chunk.indptr, chunk.data, totals, fractional, invalid)
+        sums[-1] = len(logs), logs.sum()
+    _sum_rows(chunk.indptr, chunk.data, logs, totals, log_chances, fractional, invalid)
     _hash_rows(chunk.indptr, chunk.indices, chunk.data.view(np.uint32), hashes)
     sizes = np.where(sizes > 0, sizes, totals)
-    _sum_genes(chunk.indptr, chunk.indices, chunk.data, logs, sizes, by_gene)
-    return Survey(totals, hashes, fractional, invalid, by_gene[:, 0], by_gene[:, 1], chunk.nnz)
+    _sum_genes(chunk.indptr, chunk.indices, chunk.data, logs, sizes, sums)
+    return (totals, hashes, log_chances, fractional, invalid), sums
 
 
 @kernel
-def _sum_rows(indptr: Array, data: Array, totals: Array, fractional: Array, invalid: Array) -> None:
+def _sum_rows(
+    indptr: Array,
+    data: Array,
+    logs: Array,
+    totals: Array,
+    log_chances: Array,
+    fractional: Array,
+    invalid: Array,
+) -> None:
     for row in range(len(totals)):
-        values = data[indptr[row] : indptr[row + 1]]
-        total, n_whole, n_valid = 0.0, 0, 0
+        values, own_logs = data[indptr[row] : indptr[row + 1]], logs[indptr[row] : indptr[row + 1]]
+        total, log_variances, n_whole, n_valid = 0.0, 0.0, 0, 0
         for entry in range(len(values)):
-            value = values[entry]
+            value, term = values[entry], own_logs[entry] + _LOG_2_PI
             total += value
+            log_variances += term if term > 0 else 0.0
             n_whole += value == np.floor(value)
             n_valid += (value >= 0) & (value <= LARGEST_COUNT)
         totals[row] = total
+        log_chances[row] = -log_variances / 2  # Poisson(y; rate) <= 1 / sqrt(2 pi y), by Stirling.
         fractional[row] = n_whole < len(values)
         invalid[row] = n_valid < len(values)
 

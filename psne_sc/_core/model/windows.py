@@ -95,6 +95,9 @@ class PooledCounts:
         parts: list[Any] = self._over_bands(self.points.indices, function, per_row, workers, stage)
         return [np.concatenate(parts)[np.argsort(self.points.indices)]]
 
+    def map_and_sum(self, *arguments: Any, **options: Any) -> Any:
+        raise TypeError("Sums are made of the plain counts, since windows share them.")
+
     def apply(
         self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
     ) -> Result:

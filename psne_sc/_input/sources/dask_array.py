@@ -16,6 +16,7 @@ from .local import LocalCounts, SomeColumns, rows_within
 from .scheduling import active_client, compute, run_pieces
 
 BAND_ROWS = 30_000
+_TERMS_PER_SUM = 4
 
 
 class DaskCounts(SomeColumns):
@@ -25,13 +26,26 @@ class DaskCounts(SomeColumns):
         self, function: Callable[..., Result], *per_row: Array, workers: Workers, stage: str
     ) -> list[Result]:
         results = []
-        for batch in self._batches():
-            tasks = [
-                _task(_map_band, pieces, self.columns, function, *(v[held] for v in per_row))
-                for held, pieces in batch
-            ]
+        for tasks in self._tasks(LocalCounts.map, function, per_row):
             results += [result for band in compute(tasks, workers, stage) for result in band]
         return results
+
+    def map_and_sum(
+        self,
+        function: Callable[..., tuple[Result, Array]],
+        *per_row: Array,
+        workers: Workers,
+        stage: str,
+    ) -> tuple[list[Result], Array]:
+        results, total = [], np.zeros(1)
+        for tasks in self._tasks(LocalCounts.map_and_sum, function, per_row):
+            terms = [task[1] for task in tasks]
+            while len(terms) > 1:  # As a tree, so that Dask can drop the terms as it goes.
+                terms = [_task(sum, terms[some]) for some in blocks(len(terms), _TERMS_PER_SUM)]
+            *bands, term = compute([*(task[0] for task in tasks), *terms], workers, stage)
+            results += [result for band in bands for result in band]
+            total = total + term
+        return results, total
 
     def apply(
         self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
@@ -62,6 +76,16 @@ class DaskCounts(SomeColumns):
         if active_client() is None:
             return super().run(function, shared, pieces, workers, stage)
         return run_pieces(function, shared, pieces, workers, stage)
+
+    def _tasks(
+        self, method: Callable[..., Any], function: Callable[..., Any], per_row: tuple[Array, ...]
+    ) -> Iterator[list[Any]]:
+        """Yield, by batch, the tasks that call a method of `LocalCounts` on each band."""
+        for batch in self._batches():
+            yield [
+                _task(_on_band, pieces, method, self.columns, function, [v[held] for v in per_row])
+                for held, pieces in batch
+            ]
 
     def _batches(self) -> Iterator[list[tuple[slice, list[Any]]]]:
         """Yield what may be computed together: bands of rows, each as its pieces side by side."""
@@ -94,12 +118,16 @@ def _join(pieces: list[Any]) -> Any:
     return by_rows(pieces[0])
 
 
-def _map_band(
-    columns: Array | None, function: Callable[..., Result], *per_row_and_pieces: Any
-) -> list[Result]:
-    *per_row, pieces = per_row_and_pieces
+def _on_band(
+    method: Callable[..., Result],
+    columns: Array | None,
+    function: Callable[..., Any],
+    per_row: list[Array],
+    pieces: list[Any],
+) -> Result:
+    band = LocalCounts(_join(pieces), columns)
     with Workers() as alone:
-        return LocalCounts(_join(pieces), columns).map(function, *per_row, workers=alone, stage="")
+        return method(band, function, *per_row, workers=alone, stage="")
 
 
 def _take_rows(columns: Array | None, rows: Array, pieces: list[Any]) -> csr_matrix:

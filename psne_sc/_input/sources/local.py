@@ -1,5 +1,6 @@
 """Counts in memory or in a backed file."""
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -65,6 +66,23 @@ class LocalCounts(SomeColumns):
             stage,
         )
 
+    def map_and_sum(
+        self,
+        function: Callable[..., tuple[Result, Array]],
+        *per_row: Array,
+        workers: Workers,
+        stage: str,
+    ) -> tuple[list[Result], Array]:
+        running = _RunningSum()
+
+        def task(chunk: Any, rows: slice) -> Result:
+            shares = (values[rows] for values in per_row)
+            result, term = function(canonical(chunk, self.columns), *shares)
+            running.add(rows, term)
+            return result
+
+        return self._over_chunks(task, workers, stage), running.total
+
     def apply(
         self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
     ) -> Result:
@@ -111,6 +129,22 @@ class LocalCounts(SomeColumns):
             pieces = [self.matrix[:, some][rows] for some in column_blocks]
             results += over_band(sparse.hstack(pieces, format="csr"), rows.start)
         return results
+
+
+class _RunningSum:
+    """Adds terms in the order of their rows, which gives the same bytes for any threads."""
+
+    def __init__(self) -> None:
+        self.total: Any = 0
+        self._next_row, self._lock = 0, threading.Lock()
+        self._waiting: dict[int, tuple[int, Array]] = {}
+
+    def add(self, rows: slice, term: Array) -> None:
+        with self._lock:
+            self._waiting[rows.start] = rows.stop, term
+            while self._next_row in self._waiting:
+                self._next_row, term = self._waiting.pop(self._next_row)
+                self.total += term
 
 
 def rows_within(rows: Array, held: slice) -> Array:

@@ -4,7 +4,6 @@ from helpers import clustered
 from scipy import special
 
 from psne_sc import PSNE
-from psne_sc._core.model.geometry import CEILING_COUNTS, CEILING_FOLD, TEMPERING, gene_weights
 
 
 def fitted_rates(counts):
@@ -15,11 +14,11 @@ def fitted_rates(counts):
 def test_rate_divergence_is_poisson_kl_up_to_the_ceilings(spread, workers):
     fit = fitted_rates(clustered(40).X)
     fit.factors[:] *= spread
-    model, weights = fit.model, gene_weights(fit.model)
+    model, weights = fit.model, fit.model.gene_weights.copy()
     rates = np.exp(model.baseline + fit.factors.astype(float) @ model.loadings.T)
     weights /= weights @ model.mean_rates
     rates *= weights
-    ceilings = weights * (CEILING_FOLD * model.mean_rates + CEILING_COUNTS)
+    ceilings = weights * model.ceilings
     assert (rates > ceilings).any() == (spread > 1)
     expected = special.kl_div(rates[:, None], rates[None]).sum(axis=2)
     tolerances = {"atol": 1e-5}
@@ -27,7 +26,7 @@ def test_rate_divergence_is_poisson_kl_up_to_the_ceilings(spread, workers):
 
         def slopes(share):
             between = rates[:, None] ** (1 - share) * rates[None] ** share
-            return np.minimum(between, ceilings * (between / ceilings) ** TEMPERING)
+            return np.minimum(between, ceilings * (between / ceilings) ** model.tempering)
 
         mean_slopes = sum(slopes(share) for share in (np.arange(200) + 0.5) / 200) / 200
         expected = ((mean_slopes - slopes(0)) * np.log(rates[None] / rates[:, None])).sum(axis=2)

@@ -1,14 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import as_reads, clustered, purity
 from scipy import optimize, sparse, special, stats
 
-from psne_sc._core.fitted import fit_rates
 from psne_sc._core.model import exponentials, regression
 from psne_sc._core.model import features as genes
-from psne_sc._core.model.counts import Counts
+from psne_sc._core.model.fit import fit_model
 from psne_sc._core.model.geometry import metric_root
+from psne_sc._core.model.modality import Modality
 from psne_sc._core.model.model import project
+from psne_sc._core.model.noise import Noise
 from psne_sc._core.model.survey import survey
 from psne_sc._core.options import RateOptions
 from psne_sc._input.sources import as_source
@@ -18,7 +21,7 @@ def fit(counts, workers, n_top_genes=2000):
     source = as_source(counts)
     found = survey(source, None, workers)
     options = RateOptions(n_top_genes, None, 0)
-    model = fit_rates(Counts(source, found, found.totals, None), options, workers).model
+    model = fit_model(Modality(source, found), options, workers)
     return model, project(source, found.totals, model, workers)
 
 
@@ -70,8 +73,8 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion,
     counts = rng.poisson(
         np.exp(row_offsets[:, None] + offsets + rng.normal(size=(3, 4)) @ values.T)
     )
-    noise = overdispersion, is_amplified
-    design = regression.Design(values, 0 * values, offsets, np.ones(4, np.float32), *noise)
+    noise = Noise(overdispersion, is_amplified)
+    design = regression.Design(values, 0 * values, offsets, np.ones(4, np.float32), noise)
     matrix, start = sparse.csr_matrix(counts, dtype=np.float32), np.zeros((3, 4), np.float32)
     solution = regression.solve_block(matrix, np.arange(3), row_offsets, start, design, 13)
     solved, variances = solution.coefficients, solution.variances
@@ -125,7 +128,7 @@ def test_a_row_that_starts_from_zero_does_not_depend_on_the_others():
     values, offsets, start, row_offsets = (
         rng.standard_normal(shape, "f4") for shape in [(50, 3), 50, (2, 3), 2]
     )
-    design, start[0] = regression.Design(values, values**2, offsets, np.ones(3), 0.1), 0
+    design, start[0] = regression.Design(values, values**2, offsets, np.ones(3), Noise()), 0
     together = design.log_means(start, row_offsets)
     expected = start @ values.T + offsets + row_offsets[:, None]
     np.testing.assert_allclose(together[:, :50], expected, atol=1e-5)
@@ -150,16 +153,16 @@ def test_overdispersion_is_estimated(overdispersion, workers):
     rng = np.random.default_rng(0)
     truth = 3 * low_rank_rates(3, rng)
     counts = rng.poisson(rng.gamma(1 / overdispersion, overdispersion * truth))
-    assert fit(counts, workers)[0].overdispersion == pytest.approx(overdispersion, rel=0.25)
+    assert fit(counts, workers)[0].noise.overdispersion == pytest.approx(overdispersion, rel=0.25)
 
 
 def test_reads_are_told_from_molecules_and_their_jackpots_are_bounded(workers, monkeypatch):
     cells = clustered(400, genes=300, depth=120, types=6)
     reads, labels = as_reads(cells.X), cells.obs["label"]
-    assert not fit(cells.X, workers)[0].is_amplified
+    assert not fit(cells.X, workers)[0].noise.is_amplified
     model, factors = fit(reads, workers)
-    assert model.is_amplified
-    monkeypatch.setattr("psne_sc._core.model.fit._AMPLIFIED", 1e9)
+    assert model.noise.is_amplified
+    monkeypatch.setattr("psne_sc._core.model.modality._AMPLIFIED", 1e9)
     unbounded, its_factors = fit(reads, workers)
     found = purity(factors @ metric_root(model), labels)
     assert found > purity(its_factors @ metric_root(unbounded), labels) + 0.1
@@ -171,6 +174,15 @@ def test_factors_do_not_depend_on_the_other_samples(workers):
     for rows in ([130], [299, 5, 130], np.random.default_rng(0).permutation(300)):
         alone = project(as_source(counts[rows]), counts[rows].sum(axis=1).A1, model, workers)
         np.testing.assert_array_equal(alone, factors[rows])
+
+
+def test_posterior_variances_are_the_inverse_of_the_fisher_information(workers):
+    model, factors = fit(clustered(100).X, workers)
+    model, sizes = replace(model, noise=Noise(0.3)), np.geomspace(0.01, 10, 100, dtype="f4")
+    means = sizes[:, None] * np.exp(model.baseline + factors @ model.loadings.T)
+    information = means / (1 + 0.3 * means) @ (model.loadings**2 + model.loading_variances)
+    found = model.posterior_variances(factors, sizes, workers)
+    np.testing.assert_allclose(found, 1 / (1 + information), rtol=0.1)
 
 
 @pytest.mark.parametrize("depth", [200, 100_000])
@@ -190,5 +202,5 @@ def test_more_genes_are_taken_where_counts_are_spread_thin(n, depth, fewest, mos
     rng = np.random.default_rng(0)
     entries = np.repeat(np.arange(n), depth), rng.integers(5000, size=n * depth)
     found = survey(as_source(sparse.csr_matrix((np.ones(n * depth), entries))), None, workers)
-    assert fewest <= len(genes.select_genes(found, found.totals, None)) <= most
-    assert len(genes.select_genes(found, found.totals, 2000)) == 2000
+    assert fewest <= len(genes.select_genes(found, None)) <= most
+    assert len(genes.select_genes(found, 2000)) == 2000

@@ -6,6 +6,7 @@ from scipy import optimize, sparse, special, stats
 
 from psne_sc._core.model import features as genes
 from psne_sc._core.model import regression
+from psne_sc._core.model.noise import Noise
 from psne_sc._core.model.survey import survey
 from psne_sc._input.sources import as_source
 
@@ -33,7 +34,7 @@ def test_genes_are_ranked_by_neither_abundance_nor_luck(workers):
     def chosen(*means):
         counts = np.random.default_rng(0).poisson(np.hstack(means))
         sizes = np.ones(len(counts))
-        return genes.select_genes(survey(as_source(counts), sizes, workers), sizes, 10).tolist()
+        return genes.select_genes(survey(as_source(counts), sizes, workers), 10).tolist()
 
     marks = np.outer(np.arange(2000) % 10 == 0, np.ones(10))
     flat = np.ones((2000, 100))
@@ -47,7 +48,7 @@ def regression_problem(correlation=0.0, unsure=0.0):
     values = 0.3 * rng.normal(size=(200, 5)) + correlation * rng.normal(size=(200, 1))
     counts = rng.poisson(np.exp(1 + values @ [1, -1, 0.5, 0, -0.5]))
     parts = values, np.full(values.shape, unsure), np.ones(200), np.ones(5)
-    return counts, regression.Design(*(part.astype(np.float32) for part in parts), 0.0)
+    return counts, regression.Design(*(part.astype(np.float32) for part in parts), Noise())
 
 
 def solved(counts, design, start, n_steps):
@@ -75,5 +76,5 @@ def test_regression_on_unsure_or_correlated_values(problem):
 
 def test_a_step_towards_a_huge_count_does_not_overshoot():
     ones = np.ones((1, 1), np.float32)
-    design = regression.Design(ones, 0 * ones, 0 * ones[0], 0.001 * ones[0], 0.0)
+    design = regression.Design(ones, 0 * ones, 0 * ones[0], 0.001 * ones[0], Noise())
     assert solved(np.array([1000]), design, [0], 25)[0] == pytest.approx(np.log(1000), abs=0.01)

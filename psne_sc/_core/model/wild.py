@@ -1,0 +1,18 @@
+"""Samples with so many counts that they would bend any estimate to themselves."""
+
+import numpy as np
+
+from ..arrays import Array
+
+WILD = 30  # Times what is usual.
+_POPULATION = 50  # So many deep samples are usual, however outnumbered.
+
+
+def is_wild(totals: Array, sizes: Array) -> Array:
+    """Mark the samples whose total, size or the ratio of the two is far beyond the others'."""
+    found = np.zeros(len(totals), bool)
+    for values in (totals, sizes, totals / np.maximum(sizes, 1e-300)):
+        if len(ranked := np.sort(values[~found & (values > 0)])):
+            usual = ranked[max(int(0.9 * (len(ranked) - 1)), len(ranked) - _POPULATION)]
+            found |= values > WILD * usual
+    return found
