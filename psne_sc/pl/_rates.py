@@ -13,7 +13,7 @@ from ._panels import Panel
 
 _WHERE_GENES_ARE = ("layer", "use_raw", "gene_symbols")
 _SETS_THE_SCALE = ("vmin", "vcenter", "norm")
-_INCHES_BETWEEN = 1.3  # TiledMatrix need more than scanpy gives them, for the colour bar's label.
+_INCHES_BETWEEN = 1.3  # Panels need more than scanpy gives them, for the colour bar's label.
 
 
 def with_rates(

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..arrays import Array
 from .compiled import kernel
 
-_WIDTH, _TILE_ROWS = 16, 8  # A panel is one cache line wide.
+# The matrix is cut into strips of columns, one cache line wide. Some rows times a strip are a tile.
+_WIDTH, _TILE_ROWS = 16, 8
 # A block fits the cache, yet is enough work that threads seldom wait for Python's lock.
 _BLOCK_ENTRIES, LEAST_HEIGHT, _MOST_HEIGHT = 131_072, 64, 512
 
@@ -49,46 +50,48 @@ class TiledMatrix:
 
 
 def _cut(matrix: Array) -> Array:
-    """Return panels x rows x `_WIDTH` columns, starting on a cache line."""
+    """Return strips x rows x `_WIDTH` columns, starting on a cache line."""
     padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % _WIDTH)))
-    n_panels, memory = padded.shape[1] // _WIDTH, np.empty(padded.size + _WIDTH, np.float32)
+    n_strips, memory = padded.shape[1] // _WIDTH, np.empty(padded.size + _WIDTH, np.float32)
     first = -(memory.ctypes.data // memory.itemsize) % _WIDTH
-    panels = memory[first : first + padded.size].reshape(n_panels, len(matrix), _WIDTH)
-    panels[:] = padded.reshape(len(matrix), n_panels, _WIDTH).transpose(1, 0, 2)
-    return panels
+    strips = memory[first : first + padded.size].reshape(n_strips, len(matrix), _WIDTH)
+    strips[:] = padded.reshape(len(matrix), n_strips, _WIDTH).transpose(1, 0, 2)
+    return strips
 
 
-def _product(rows: Array, panels: Array, out: Array | None) -> Array:
-    shape = len(rows), len(panels) * _WIDTH
+def _product(rows: Array, strips: Array, out: Array | None) -> Array:
+    if config.DISABLE_JIT:
+        raise RuntimeError("p-SNE needs numba's compiler. Unset NUMBA_DISABLE_JIT, and restart.")
+    shape = len(rows), len(strips) * _WIDTH
     rows = np.ascontiguousarray(rows, np.float32)
     out = np.empty(shape, np.float32) if out is None else out
     # The tiles check no bounds.
-    if rows.shape[1] != panels.shape[1] or out.shape != shape or not out.flags.c_contiguous:
-        raise ValueError(f"Cannot multiply {rows.shape} by panels {panels.shape} into {out.shape}.")
-    _multiply(rows, panels, out)
+    if rows.shape[1] != strips.shape[1] or out.shape != shape or not out.flags.c_contiguous:
+        raise ValueError(f"Cannot multiply {rows.shape} by strips {strips.shape} into {out.shape}.")
+    _multiply(rows, strips, out)
     return out
 
 
 @kernel
-def _multiply(rows: Array, panels: Array, out: Array) -> None:
+def _multiply(rows: Array, strips: Array, out: Array) -> None:
     for first in range(0, len(rows), _TILE_ROWS):
-        for panel in range(len(panels)):
-            _tile(rows[first:], panels[panel], out[first:], panel * _WIDTH)
+        for strip in range(len(strips)):
+            _tile(rows[first:], strips[strip], out[first:], strip * _WIDTH)
 
 
 @intrinsic
-def _tile(_: Any, rows: Any, panel: Any, out: Any, column: Any) -> Any:
-    """`out[:_TILE_ROWS, column : column + _WIDTH] = rows[:_TILE_ROWS] @ panel`.
+def _tile(_: Any, rows: Any, strip: Any, out: Any, column: Any) -> Any:
+    """`out[:_TILE_ROWS, column : column + _WIDTH] = rows[:_TILE_ROWS] @ strip`.
 
     It is spelled out in vectors, since numba's loops do not keep the sums in registers.
     """
-    if {rows.dtype, panel.dtype, out.dtype} != {types.float32}:
+    if {rows.dtype, strip.dtype, out.dtype} != {types.float32}:
         return None
-    return types.void(rows, panel, out, column), _emit_tile
+    return types.void(rows, strip, out, column), _emit_tile
 
 
 def _emit_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    rows, panel, out = (
+    rows, strip, out = (
         context.make_array(kind)(context, builder, array)
         for kind, array in zip(signature.args[:3], arguments[:3], strict=True)
     )
@@ -112,7 +115,7 @@ def _emit_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> No
         some = held[first : first + at_once]
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in some]
         with cgutils.for_range(builder, depth) as loop:
-            values = builder.load(at(panel, loop.index, index(0), vector), align=4)
+            values = builder.load(at(strip, loop.index, index(0), vector), align=4)
             for row, total in zip(some, sums, strict=True):
                 weight = spread(builder.load(at(rows, row, loop.index, vector.element)))
                 term = builder.fmul(weight, values, flags=["contract"])

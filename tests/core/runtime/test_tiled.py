@@ -9,18 +9,18 @@ from psne_sc._core.runtime.tiled import TiledMatrix
 def test_products_match_numpys(n_rows, n_columns):
     rng = np.random.default_rng(0)
     matrix, coefficients = (rng.random((n, n_columns), np.float32) for n in (n_rows, 13))
-    panels = TiledMatrix(matrix)
-    expanded, block = panels.expand(coefficients), rng.random((5, panels.length), np.float32)
+    tiled = TiledMatrix(matrix)
+    expanded, block = tiled.expand(coefficients), rng.random((5, tiled.length), np.float32)
     np.testing.assert_allclose(expanded[:, :n_rows], coefficients @ matrix.T, rtol=1e-5)
     assert not expanded[:, n_rows:].any()
-    np.testing.assert_allclose(panels.reduce(block), block[:, :n_rows] @ matrix, rtol=1e-5)
+    np.testing.assert_allclose(tiled.reduce(block), block[:, :n_rows] @ matrix, rtol=1e-5)
 
 
 @pytest.mark.parametrize("height", [1, 7, 8, 9, 64, 100])
 def test_a_row_has_the_same_bytes_at_any_place_in_any_block(height):
     rng = np.random.default_rng(0)
-    panels = TiledMatrix(rng.normal(size=(300, 34)))
-    for product, width in ((panels.expand, 34), (panels.reduce, panels.length)):
+    tiled = TiledMatrix(rng.normal(size=(300, 34)))
+    for product, width in ((tiled.expand, 34), (tiled.reduce, tiled.length)):
         rows = rng.standard_normal((height, width), np.float32)
         alone = [product(row[None])[0] for row in rows]
         np.testing.assert_array_equal(product(rows), alone)
@@ -34,7 +34,7 @@ def test_nothing_is_written_beyond_the_block(height):
 
 
 def test_shapes_that_do_not_fit_are_refused():
-    panels, block = TiledMatrix(np.ones((32, 3))), np.zeros((4, 64), np.float32)
+    tiled, block = TiledMatrix(np.ones((32, 3))), np.zeros((4, 64), np.float32)
     for width, out in ((4, None), (3, block), (3, block[:, :32])):
         with pytest.raises(ValueError, match="Cannot multiply"):
-            panels.expand(np.ones((4, width)), out)
+            tiled.expand(np.ones((4, width)), out)
