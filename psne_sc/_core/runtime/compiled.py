@@ -5,6 +5,8 @@ from typing import Any
 
 import numba
 
+from .kernel_cache import cache_for
+
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "afn", "nsz"}
 
@@ -22,14 +24,13 @@ def finite_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def _compile(function: Callable[..., Any], fast_math: set[str] | bool) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
     options["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and it saves compiling.
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder can be written to, so each process compiles for itself.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    compiled._cache = cache_for(function, options)  # Where `cache=True` would put numba's own.
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a helper of the kernels in the same file, the only file that numba's cache watches.
+    """Mark a helper of kernels.
 
     A helper that was linked instead could round differently with a cold and a warm cache.
     """
