@@ -7,6 +7,8 @@ from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
+import scipy.special
 from numba.core import event
 
 from ._core.runtime.interrupts import in_this_thread
@@ -28,6 +30,9 @@ def running(what: str, n_jobs: int | None, progress: bool) -> Iterator[Workers]:
     shows_bar = progress and verbosity() >= WARNING
     try:
         with (
+            # The defaults, which the helper threads have too. Rates near 0 may well underflow.
+            np.errstate(all="warn", under="ignore"),
+            scipy.special.errstate(all="ignore"),
             in_this_thread() if _dask_has_one_thread() else nullcontext(),
             Workers(n_jobs, bar.update if shows_bar else None) as workers,
         ):

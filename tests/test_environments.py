@@ -10,10 +10,15 @@ from contextlib import redirect_stderr
 from hashlib import sha256
 from pathlib import Path
 
+import dask.array as da
 import joblib
 import numba
 import numpy as np
 import pytest
+import scipy.fft
+import scipy.special
+import sklearn
+from dask.callbacks import Callback
 from helpers import clustered, embed, run_python, snapshot
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -22,14 +27,26 @@ from psne_sc import _running
 from psne_sc._core import fitted, pipeline
 from psne_sc._core.runtime import interrupts
 from psne_sc._core.runtime.threads import Workers
+from psne_sc._input.arguments import thread_count
 from psne_sc._results import marks
 
+# A thread that outlives the main one makes the map.
 CHILD = """
-    import hashlib, helpers
-    adata = helpers.clustered(2500)
-    points = helpers.embed(adata, progress=False)
-    assert helpers.purity(points, adata.obs["label"]) > 0.99
-    print(hashlib.sha256(points).hexdigest())
+    import hashlib, threading, dask.array, helpers
+    from numba.core import event
+    with event.install_recorder("numba:compile") as compiled:
+        import psne_sc.pl
+    assert not compiled.buffer, "importing compiles"
+
+    def work():
+        threading.main_thread().join()
+        adata = helpers.clustered(2500)
+        print(hashlib.sha256(helpers.embed(adata, progress=False, n_jobs=2)).hexdigest())
+        adata.X = dask.array.from_array(adata.X.toarray(), chunks=1000)
+        psne_sc.tl.markers(adata, "label", progress=False)
+        print(len(adata.uns))
+
+    threading.Thread(target=work).start()
 """
 
 
@@ -51,17 +68,6 @@ def test_any_thread_count(options):
         np.testing.assert_array_equal(embed(adata, n_jobs=5, max_iter=40, **options), expected)
 
 
-def test_blas_is_serial_inside_a_call_whoever_set_its_limit():
-    def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    with threadpool_limits(2):
-        before = counts()
-        with Workers(2) as workers:
-            assert [1 in seen for seen in workers.run([counts] * 4)] == [True] * 4
-        assert counts() == before
-
-
 def test_cold_and_warm_cache_in_new_processes(usual, tmp_path):
     runs = [
         run_python(
@@ -69,7 +75,7 @@ def test_cold_and_warm_cache_in_new_processes(usual, tmp_path):
         )
         for n in ("1", "3")
     ]
-    assert [run.stdout.strip() for run in runs] == [sha256(usual).hexdigest()] * 2
+    assert [run.stdout.split() for run in runs] == [[sha256(usual).hexdigest(), "1"]] * 2
     assert [run.stderr.count("compiling") for run in runs] == [1, 0]
 
 
@@ -81,21 +87,35 @@ def test_no_writable_folder_and_a_generic_cpu(tmp_path):
         (folder / "__pycache__").touch()
     blocked = str(install / "__pycache__" / "home")
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
-    code = f"{CHILD}\n    print(helpers.psne_sc.__file__)"
+    code = """
+        import numpy as np, psne_sc
+        from psne_sc._core.runtime.tiled import TiledMatrix
+        matrix = np.arange(96).reshape(32, 3)
+        assert np.array_equal(TiledMatrix(matrix).expand(matrix[:9]), matrix[:9] @ matrix.T)
+        print(psne_sc.__file__)
+    """
     result = run_python(code, PYTHONPATH=str(tmp_path), NUMBA_CPU_NAME="generic", **folders)
     assert str(install) in result.stdout
     assert not list(tmp_path.rglob("*.nbi"))
 
 
-def test_importing_compiles_nothing():
-    result = run_python("""
-        from numba.core import event
-        import scanpy
-        with event.install_recorder("numba:compile") as compiled:
-            import psne_sc.pl
-        print(len(compiled.buffer))
-    """)
-    assert result.stdout.strip() == "0"
+def test_the_users_settings_change_no_result(usual):
+    with (
+        np.errstate(all="raise"),
+        scipy.special.errstate(all="raise"),
+        scipy.fft.set_workers(2),
+        sklearn.config_context(transform_output="pandas", assume_finite=True),
+    ):
+        np.testing.assert_array_equal(embed(clustered(2500)), usual)
+        assert set(np.geterr().values()) == set(scipy.special.geterr().values()) == {"raise"}
+
+
+def test_the_users_dask_callbacks_see_the_tasks(adata):
+    adata.X, keys = da.from_array(adata.X.toarray(), chunks=100), []
+    with Callback(posttask=lambda key, *_: keys.append(key)):
+        psne_sc.tl.markers(adata, "label")
+        assert len(Callback.active) == 1
+    assert len(keys) >= 3
 
 
 def test_several_threads_at_once_leave_global_state_as_found(usual):
@@ -122,8 +142,11 @@ def test_forked_child_after_use_in_the_parent(usual):
 
 def test_under_joblib(usual):
     task = joblib.delayed(psne_sc.PSNE().fit_transform)(clustered(2500).X.toarray())
-    for points in joblib.Parallel(n_jobs=2)([task, task]):  # It passes a read-only memory map.
-        np.testing.assert_array_equal(points, usual)
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        # It passes a read-only memory map.
+        points, n_threads = joblib.Parallel(n_jobs=2)([task, joblib.delayed(thread_count)(None)])
+    np.testing.assert_array_equal(points, usual)
+    assert n_threads == 1
 
 
 def progress_written_to(stream, monkeypatch):

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import cpu_count
+
+from .host import usable_cores
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 
@@ -87,10 +88,10 @@ def new_key(value: Any) -> str:
 def thread_count(n_jobs: Any) -> int:
     """Resolve `n_jobs`: None or -1 is every core that the process may use, -2 all but one."""
     if n_jobs is None:
-        return int(cpu_count())
+        return usable_cores()
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"`n_jobs` must be at least 1, or -1 for all cores, not {n_jobs!r}.")
-    return min(int(n_jobs), 1024) if int(n_jobs) > 0 else max(cpu_count() + 1 + int(n_jobs), 1)
+    return min(int(n_jobs), 1024) if int(n_jobs) > 0 else max(usable_cores() + 1 + int(n_jobs), 1)
 
 
 def seed(random_state: Any) -> int:

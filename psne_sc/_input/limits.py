@@ -1,14 +1,11 @@
 """Sizes that are refused before the work starts."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
 import numpy as np
 
 from .._core import landmarks
 from .._core.graph.affinities import NEIGHBORS_PER_PERPLEXITY
 from .._core.options import LayoutOptions
+from .host import memory_limit
 
 MOST_PAPER_SAMPLES = 10_000
 MOST_COUNTS_SAMPLES = 200_000
@@ -16,7 +13,6 @@ MOST_EXACT_WORK = 5e9  # Samples^2 x dimensions, beyond three dimensions.
 MOST_EDGES = 500_000_000
 # At the peak: a sample's sums, marks and coordinates, and copies of its factors.
 _BYTES_PER_SAMPLE, _COPIES, _COPIES_WITH_BATCHES = 150, 2, 4
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def refuse_unreasonable(n_samples: int, options: LayoutOptions) -> None:
@@ -64,17 +60,3 @@ def refuse_beyond_memory(n_samples: int, n_factors: int, has_batches: bool) -> N
             "larger machine or a lower `n_factors`, or map a subsample and add the rest in parts "
             "with `psne_sc.tl.ingest`."
         )
-
-
-def memory_limit() -> float:
-    """The bytes that the machine, its container and the process's own limit allow, if known."""
-    limits = [np.inf]
-    with suppress(ImportError, AttributeError, ValueError, OSError):  # Windows has neither.
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)

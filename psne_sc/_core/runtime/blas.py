@@ -1,13 +1,17 @@
-"""Hold BLAS to one thread, so that its sums do not depend on how many it has."""
+"""Hold BLAS to one thread, so that its sums do not depend on how many it has.
+
+Apple's Accelerate is hidden from threadpoolctl, and keeps its threads.
+"""
 
 import os
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
+
+from .helper_threads import HelperThreads
 
 
 @cache
@@ -25,7 +29,7 @@ class _SerialBlas:
     """Holds BLAS's process-wide thread count at one while any call runs.
 
     Only the thread that set the count may restore it, and the first call to come need not be the
-    last to leave. So a thread of its own does both.
+    last to leave. So a thread of its own does both. Without one, each call sets it for itself.
     """
 
     def __init__(self) -> None:
@@ -40,21 +44,22 @@ class _SerialBlas:
     def held(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._keeper = ThreadPoolExecutor(1)
+                self._keeper = HelperThreads(1)
                 self._is_set = self._keeper.submit(
-                    lambda: self._limit.enter_context(_blas().limit(limits=1))
+                    lambda: self._limit.enter_context(_blas().limit(limits=1)), 1
                 )
             self._users += 1
         try:
-            self._is_set.result()
+            for outcome in self._is_set:
+                outcome.result()
             with serial_in_this_thread():
                 yield
         finally:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._keeper.submit(self._limit.close)
-                    self._keeper.shutdown()
+                    self._keeper.submit(self._limit.close, len(self._is_set))
+                    self._keeper.close()
 
 
 serial_blas = _SerialBlas()

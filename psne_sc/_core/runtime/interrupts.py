@@ -7,12 +7,13 @@ seconds. So the stages that grow with the samples run in a thread, and the main 
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import wraps
+from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
 from .blas import serial_blas
+from .helper_threads import settle, started
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -49,23 +50,21 @@ def interruptible(stage: Callable[Arguments, Result]) -> Callable[Arguments, Res
             return stage(*args, **kwargs)
         outcome, is_unwanted = Future[Result](), threading.Event()
 
-        def work() -> None:
+        def work() -> Result:
             _own_stage.is_unwanted = is_unwanted
-            try:
-                with serial_blas.held():
-                    result = stage(*args, **kwargs)
-                outcome.set_result(result)
-            except BaseException as error:
-                outcome.set_exception(error)
+            with serial_blas.held():
+                return stage(*args, **kwargs)
 
-        thread = threading.Thread(target=copy_context().run, args=(work,), daemon=True)
+        thread = None
         try:
-            thread.start()
+            thread = started(partial(copy_context().run, settle, outcome, work))
+            if thread is None:
+                return stage(*args, **kwargs)
             while not wait([outcome], _LISTENING_SECONDS).done:
                 pass
         finally:
             is_unwanted.set()
-            with suppress(RuntimeError):  # It may not have started.
+            if thread is not None:
                 thread.join(PATIENCE_SECONDS)
         return outcome.result()
 

@@ -6,13 +6,14 @@ depends on the thread count, and one BLAS thread in each, give the same bytes fo
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from contextlib import ExitStack
 from copy import copy
 from functools import partial
 from typing import Any, TypeVar
 
 from .blas import serial_blas, serial_in_this_thread
+from .helper_threads import HelperThreads
 from .interrupts import stop_if_interrupted
 
 Result = TypeVar("Result")
@@ -34,13 +35,13 @@ class Workers:
     def __enter__(self) -> "Workers":
         self._cleanup = ExitStack()
         self._cleanup.enter_context(serial_blas.held())
-        self._pool = ThreadPoolExecutor(max(self.n_jobs - 1, 1))
+        self._helpers = HelperThreads(self.n_jobs - 1)
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         with self._cleanup:
             # After Ctrl-C, a helper may still be in a long task of a stage that was left behind.
-            self._pool.shutdown(wait=error is not KeyboardInterrupt)
+            self._helpers.close(wait=error is not KeyboardInterrupt)
 
     def progress(self, stage: str, done: int, total: int) -> None:
         """Report how far a stage has come. An interrupted one ends here."""
@@ -79,7 +80,8 @@ class Workers:
             with serial_in_this_thread():
                 work(False)
 
-        helpers = [self._pool.submit(help_out) for _ in range(min(self.n_jobs, len(tasks)) - 1)]
+        n_helpers = min(self.n_jobs, len(tasks)) - 1
+        helpers = self._helpers.submit(help_out, n_helpers) if n_helpers > 0 else []
         try:
             work(True)
         finally:

@@ -1,6 +1,7 @@
 """Run Dask tasks where `dask.compute` would run them, and report their progress."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -10,12 +11,14 @@ from typing import Any
 
 import dask
 from dask.base import get_scheduler, named_schedulers
+from dask.callbacks import Callback
 
 from ..._core.runtime.interrupts import stop_if_interrupted
 from ..._core.runtime.threads import Workers
 
 # Factors are sent inside tasks. Scattered data would be lost with a worker, and tasks are not.
 _LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+_CONFIGURING = threading.Lock()  # Two calls at once would restore each other's setting.
 _POLLING_SECONDS = 0.005
 
 
@@ -32,7 +35,7 @@ def compute(tasks: list[Any], workers: Workers, stage: str) -> list[Any]:
     client = active_client()
     if client is None:
         return _compute_locally(tasks, workers, stage)
-    with dask.config.set(_LARGE_TASKS):
+    with _CONFIGURING, dask.config.set(_LARGE_TASKS):
         futures = client.compute(tasks)
     try:
         with _worker_thread_freed():
@@ -58,7 +61,7 @@ def run_pieces(
     results: dict[int, Any] = {}
 
     def submit(task: Callable[..., Any], *arguments: Any) -> Any:
-        with dask.config.set(_LARGE_TASKS):
+        with _CONFIGURING, dask.config.set(_LARGE_TASKS):
             return client.submit(task, *arguments, pure=False)
 
     def start(n_pieces: int) -> None:
@@ -119,8 +122,11 @@ def _compute_locally(tasks: list[Any], workers: Workers, stage: str) -> list[Any
         waiting.discard(key)
         workers.progress(stage, len(tasks) - len(waiting), len(tasks))
 
-    options: dict[str, Any] = {"callbacks": [(None, None, None, report, None)]}
-    if get_scheduler(collections=tasks) in named_schedulers.values():  # An executor has its size.
+    # Those that are passed take the place of the user's, such as a progress bar or a profiler.
+    options: dict[str, Any] = {"callbacks": [*Callback.active, (None, None, None, report, None)]}
+    if not threading.main_thread().is_alive():  # Dask's pools then take no more work.
+        options["scheduler"] = "synchronous"
+    elif get_scheduler(collections=tasks) in named_schedulers.values():  # An executor has its size.
         configured = dask.config.get("num_workers", None) or workers.n_jobs
         options["num_workers"] = min(workers.n_jobs, configured)
     return list(dask.compute(*tasks, **options))

@@ -1,8 +1,10 @@
 import threading
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
+from psne_sc._core.runtime import blas
+from psne_sc._core.runtime.interrupts import interruptible
 from psne_sc._core.runtime.threads import Workers
 
 
@@ -30,15 +32,35 @@ def test_an_error_in_another_thread_reaches_the_caller():
         workers.run(at_once(2, lambda: 1 / (threading.get_ident() == caller)))
 
 
-def test_blas_stays_serial_until_the_last_call_ends():
-    def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
+
+def test_blas_is_serial_in_every_thread_until_the_last_call_ends():
+    if not blas_threads():
+        pytest.skip("threadpoolctl sees no BLAS, as with Apple's Accelerate")
     with threadpool_limits(2):
-        before = counts()
-        assert before, "threadpoolctl sees no BLAS"
-        with Workers():
+        before = blas_threads()
+        with Workers(2) as workers:
             with Workers():
                 pass
-            assert 1 in counts()
-        assert counts() == before
+            assert workers.run(at_once(2, blas_threads)) == [{1}, {1}]
+        assert blas_threads() == before
+
+
+def test_work_is_done_where_no_blas_is_visible(monkeypatch):
+    monkeypatch.setattr(blas, "_blas", lambda: ThreadpoolController().select(user_api="none"))
+    with Workers(2) as workers:
+        assert interruptible(workers.run)(at_once(2, lambda: 7)) == [7, 7]
+
+
+def test_the_caller_does_all_where_no_thread_can_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    before = blas_threads()
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    with Workers(3) as workers:
+        assert interruptible(workers.run)([threading.get_ident] * 4) == [threading.get_ident()] * 4
+        assert blas_threads() <= {1}
+    assert blas_threads() == before

@@ -1,0 +1,50 @@
+import sys
+
+import pytest
+
+from psne_sc._input import host
+from psne_sc._input.arguments import thread_count
+
+BY_DASK = {"MALLOC_TRIM_THRESHOLD_": "65536"} | dict.fromkeys(host._SET_BY_DASK, "1")
+
+
+@pytest.mark.parametrize(
+    ("environment", "expected"),
+    [
+        ({}, 64),
+        ({"OMP_NUM_THREADS": "4,2"}, 4),
+        ({"NUMBA_NUM_THREADS": " 3 "}, 3),
+        ({"SLURM_CPUS_PER_TASK": "8", "SLURM_CPUS_ON_NODE": "32"}, 8),
+        ({"NSLOTS": "500"}, 64),
+        ({"OMP_NUM_THREADS": "", "NSLOTS": "0", "NCPUS": "-1", "MKL_NUM_THREADS": "auto"}, 64),
+        (dict.fromkeys(host._SET_BY_DASK, "1"), 1),
+        (BY_DASK | {"SLURM_CPUS_PER_TASK": "8"}, 8),
+    ],
+    ids=str,
+)
+def test_the_default_threads_are_those_granted(environment, expected, monkeypatch):
+    monkeypatch.setattr(host.joblib, "cpu_count", lambda: 64)
+    monkeypatch.setattr(host.os, "environ", environment)
+    monkeypatch.setattr(host, "_AT_IMPORT", dict.fromkeys(host._SET_BY_DASK, ""))
+    monkeypatch.setitem(sys.modules, "distributed", sys.modules.get("distributed"))
+    counts = [thread_count(n_jobs) for n_jobs in (None, -1, -2, 100)]
+    assert counts == [expected, expected, max(expected - 1, 1), 100]
+
+
+@pytest.mark.parametrize(
+    ("own", "files"),
+    [
+        ("0::/job/step", {"job/step/memory.max": 5000, "job/memory.max": 9000}),
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 5000, "b/memory.max": 9}),
+        ("5:cpu:/b\n4:blkio,memory:/a:1/step\n0::/", {"memory/a:1/memory.limit_in_bytes": 5000}),
+        ("4:memory:/docker/unseen", {"memory/memory.limit_in_bytes": 5000}),
+        ("garbled", {"memory.max": 5000}),
+    ],
+)
+def test_the_memory_limit_is_the_lowest_on_the_cgroups_path(own, files, tmp_path, monkeypatch):
+    for name, content in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(host, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(host, "_CGROUPS", tmp_path)
+    assert host.memory_limit() == 5000
