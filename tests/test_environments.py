@@ -183,7 +183,7 @@ def test_a_screen_gets_a_bar(traits, monkeypatch):
     ["reading counts", "fitting rates", "correcting batches", "finding neighbours", "laying out"],
 )
 def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
-    adata = psne_sc.tl.psne(clustered(6000), max_iter=1, copy=True)
+    adata = psne_sc.tl.psne(clustered(2500), max_iter=1, copy=True)
     before, pools = snapshot(adata), threadpool_info()
 
     def interrupt(self, now, done, total):
@@ -201,11 +201,11 @@ def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
 @pytest.mark.parametrize(
     ("module", "step", "call"),
     [
-        (fitted, "select_genes", psne_sc.tl.psne),
+        (fitted, "fit_model", psne_sc.tl.psne),
         (pipeline, "landmark_rows", psne_sc.tl.psne),
         (marks, "mark_rows", psne_sc.tl.psne),
-        (fitted, "select_genes", psne_sc.pp.neighbors),
-        (fitted, "select_genes", lambda adata: psne_sc.PSNE().fit(adata.X)),
+        (fitted, "fit_model", psne_sc.pp.neighbors),
+        (fitted, "fit_model", lambda adata: psne_sc.PSNE().fit(adata.X)),
     ],
 )
 def test_ctrl_c_does_not_wait_for_a_long_step(module, step, call, monkeypatch):
