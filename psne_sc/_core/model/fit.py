@@ -25,16 +25,13 @@ from .wild import WILD, is_wild
 
 # A small matrix is noisier and gains more from further rounds, which cost it little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ENTRIES_IN_ALL_ROUNDS = 3, 12, 30_000_000
-_PRIOR_STEPS = 5
+_STEPS_PER_ROUND = 2
 # The loadings' prior allows any factor this much information. Left to itself, it would prune weak
 # factors that are real.
 _LEAST_PRIOR_INFORMATION = 3.0
-# A factor that holds no signal is kept at this share of the noise in one that does. Were it to
-# vanish, a plain population would be drawn as a string.
-LEAST_INFORMATION = 0.5
-_LEAST_OVERDISPERSION = 0.003
-_MOST_OVERDISPERSION = 5.0
-_MOST_IF_AMPLIFIED = 1.0
+# The fitted means of amplified counts ignore their outliers, which would drive the estimate up
+# without limit.
+_MOST_OVERDISPERSION = 1.0
 # The fit takes a twentieth of the samples, or more if they hold few counts, within bounds that set
 # its time and memory.
 _COUNTS_WANTED = 500_000
@@ -78,11 +75,10 @@ def _fit(
     affordable = _ENTRIES_IN_ALL_ROUNDS // (len(sizes) * len(genes))
     n_rounds = min(max(affordable, _FEWEST_ROUNDS), _MOST_ROUNDS)
     for round_ in range(n_rounds):
-        n_steps = 3 if round_ == 0 else 2
-        fit.regress_loadings(n_steps)
+        fit.regress_loadings()
         fit.estimate_priors()
         if round_ < n_rounds - 1:  # The projection does that.
-            fit.regress_factors(n_steps)
+            fit.regress_factors()
             fit.estimate_overdispersion()
         fit.standardise()
         workers.progress("fitting rates", round_ + 1, n_rounds)
@@ -121,7 +117,7 @@ class _Alternation:
         self.precision: Array = np.full(self.factors.shape[1], _FIRST_PRECISION, np.float32)
         self.noise = replace(noise, overdispersion=0.01)
 
-    def regress_loadings(self, n_steps: int) -> None:
+    def regress_loadings(self) -> None:
         design = Design(
             with_ones(self.factors),
             np.pad(self.factor_variances, ((0, 0), (0, 1))),
@@ -130,7 +126,7 @@ class _Alternation:
             self.noise,
         )
         start, offsets = np.column_stack([self.loadings, self.baseline]), np.log(self.mean_rates)
-        solved, variances = _solve(self.by_gene, offsets, start, design, n_steps, self.workers)
+        solved, variances = _solve(self.by_gene, offsets, start, design, self.workers)
         self.loadings, self.baseline = solved[:, :-1].copy(), solved[:, -1]
         self.loading_variances = variances[:, :-1]
 
@@ -140,26 +136,23 @@ class _Alternation:
         natural_parameter = self.loadings / self.loading_variances
         weight = float(self.noise.information(self.mean_rates).sum())
         most = max(weight / _LEAST_PRIOR_INFORMATION, 0.1)
-        for _ in range(_PRIOR_STEPS):
-            degrees_of_freedom = (data_precision * self.loading_variances).sum(axis=0)
-            squares = (self.loadings**2).sum(axis=0) + 1e-12
-            self.precision = np.clip(degrees_of_freedom / squares, 0.1, most)
-            self.loading_variances = 1 / (data_precision + self.precision)
-            self.loadings = natural_parameter * self.loading_variances
+        degrees_of_freedom = (data_precision * self.loading_variances).sum(axis=0)
+        squares = (self.loadings**2).sum(axis=0) + 1e-12
+        self.precision = np.clip(degrees_of_freedom / squares, 0.1, most)
+        self.loading_variances = 1 / (data_precision + self.precision)
+        self.loadings = natural_parameter * self.loading_variances
 
-    def regress_factors(self, n_steps: int) -> None:
+    def regress_factors(self) -> None:
         self.factors, self.factor_variances = _solve(
-            self.counts, self.log_sizes, self.factors, self.factor_design(), n_steps, self.workers
+            self.counts, self.log_sizes, self.factors, self.factor_design(), self.workers
         )
 
     def estimate_overdispersion(self) -> None:
         estimate = _estimate_overdispersion(
             self.counts, self.log_sizes, self.factors, self.factor_design(), self.mean_rates
         )
-        most = _MOST_IF_AMPLIFIED if self.noise.is_amplified else _MOST_OVERDISPERSION
-        self.noise = replace(
-            self.noise, overdispersion=min(max(estimate, _LEAST_OVERDISPERSION), most)
-        )
+        overdispersion = min(max(estimate, 0.0), _MOST_OVERDISPERSION)
+        self.noise = replace(self.noise, overdispersion=overdispersion)
 
     def standardise(self) -> None:
         """Centre and whiten the factors, which leaves the rates as they are."""
@@ -173,10 +166,6 @@ class _Alternation:
         self.factor_variances = self.factor_variances @ to_factors**2
         self.loadings = self.loadings @ to_loadings
         self.loading_variances = self.loading_variances @ to_loadings**2
-        self.loadings *= np.sqrt(np.maximum(LEAST_INFORMATION / (self.information() + 1e-12), 1))
-
-    def information(self) -> Array:
-        return self.noise.information(self.mean_rates) @ self.loadings**2
 
     def factor_design(self) -> Design:
         offsets = self.baseline + np.log(self.mean_rates)
@@ -185,11 +174,11 @@ class _Alternation:
 
 
 def _solve(
-    counts: csr_matrix, offsets: Array, start: Array, design: Design, n_steps: int, workers: Workers
+    counts: csr_matrix, offsets: Array, start: Array, design: Design, workers: Workers
 ) -> tuple[Array, Array]:
     rows = np.arange(len(start))
     parts = workers.over_blocks(
-        lambda some: solve_block(counts, rows[some], offsets, start, design, n_steps),
+        lambda some: solve_block(counts, rows[some], offsets, start, design, _STEPS_PER_ROUND),
         len(rows),
         design.tiled.height,
     )

@@ -9,12 +9,10 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array, row_range
 from ..options import RateOptions
 from ..runtime.threads import Workers
-from .features import USUAL_GENES
 
 MOST_FACTORS = 50
-_SPARE_FACTORS = 4
+_SPARE_FACTORS = 4  # They catch weak signals. The fit shrinks those that hold none.
 _WHITENING_STEPS, _POWER_STEPS = 3, 4
-_PANEL, _LEAST_NOISE = 5, 0.75  # A panel has so many samples for each gene.
 _BLOCK, _BLOCK_ENTRIES = 256, 200_000
 
 
@@ -32,29 +30,10 @@ def starting_factors(
         counts, sizes, mean_rates, n_factors or MOST_FACTORS, rng, workers
     )
     if n_factors is None:
-        n_clear = _count_clear(values, n_samples, n_genes)
-        # Spare factors catch weak signals. The fit shrinks those that hold none.
-        n_spare = _SPARE_FACTORS
-        if n_samples >= _PANEL * n_genes and n_genes < USUAL_GENES:
-            n_spare = max(n_clear, n_spare)  # Its genes were chosen to tell different things.
-        n_factors = min(
-            n_clear + n_spare, options.most_clear_factors + _SPARE_FACTORS, MOST_FACTORS
-        )
+        # The singular values of noise end at this edge (Marchenko and Pastur).
+        n_clear = int(np.sum(values > np.sqrt(n_samples) + np.sqrt(n_genes)))
+        n_factors = min(min(n_clear, options.most_clear_factors) + _SPARE_FACTORS, MOST_FACTORS)
     return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
-
-
-def _count_clear(values: Array, n_samples: int, n_genes: int) -> int:
-    """How many singular values are above the edge at which noise ends (Marchenko and Pastur).
-
-    Signal was whitened along with the noise. In a small panel it is much of the variance, so the
-    noise is taken to be what the larger values leave.
-    """
-    squares, before = values.astype(float) ** 2, np.arange(len(values))
-    left = n_samples * n_genes - (squares.cumsum() - squares)
-    noise = left / ((n_samples - before) * (n_genes - before))
-    noise = np.maximum(noise, _LEAST_NOISE if n_samples >= _PANEL * n_genes else 1)
-    is_clear = squares > noise * (np.sqrt(n_samples) + np.sqrt(n_genes)) ** 2
-    return int(np.argmin(np.append(is_clear, False)))
 
 
 def residual_directions(
@@ -102,9 +81,8 @@ def _whitened_residuals(
 
     def fill(rows: slice) -> Array:
         expected = np.outer(sizes[rows], mean_rates)
-        deviation = np.sqrt(expected + 0.01 * expected**2 + 1e-12)
         differences = row_range(counts, rows).toarray() - expected
-        return np.clip(differences / deviation, -10, 10, out=residuals[rows]).sum(axis=0)
+        return np.divide(differences, np.sqrt(expected + 1e-12), out=residuals[rows]).sum(axis=0)
 
     def weigh(rows: slice) -> Array:
         """Scale the rows for the genes' present weights, and return the genes' sums of squares."""

@@ -155,19 +155,18 @@ class _Pairs:
     def gain(self, values: Array, width: float) -> float:
         """The held-out log likelihood that the neighbours' mean gains for centred Gaussian values.
 
-        It is per sample, from the canonical correlations, less what chance would give them.
+        It is per sample, from the largest canonical correlations.
         """
         weights = self._weights(width).tocsr()
         sums = weights @ np.ones(len(values), np.float32)
-        # A sample with hardly any neighbours is predicted to be average.
-        predicted = (weights @ values) / (sums + 0.1 * sums.mean() + 1e-30)[:, None]
+        predicted = (weights @ values) / (sums + 1e-30)[:, None]
         both, n = np.hstack([values[self._tested], predicted]).astype(float), values.shape[1]
         moments = both.T @ both
         moments += np.diag(1e-6 * moments.diagonal() + 1e-30)
         own, near = np.linalg.cholesky(moments[:n, :n]), np.linalg.cholesky(moments[n:, n:])
         cross = np.linalg.solve(own, np.linalg.solve(near, moments[n:, :n]).T)
         shares = np.linalg.svd(cross, compute_uv=False)[:_SHOWN_DIRECTIONS] ** 2
-        return float(-np.log1p(-np.clip(shares - 4 * n / len(both), 0, 1 - 1e-6)).sum() / 2)
+        return float(-np.log1p(-np.clip(shares, 0, 1 - 1e-6)).sum() / 2)
 
     def count_shared_directions(self, scores: Array, width: float) -> int:
         """In how many directions neighbours' white scores covary more than by chance."""
