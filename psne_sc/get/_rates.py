@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.genes.pooling import neighbor_weights, pooled_rates
+from .._core.genes.rates import neighbor_weights, pooled_rates
 from .._core.genes.rows import read_columns
 from .._docs import shared_parameters
 from .._input import arguments, select

@@ -3,7 +3,7 @@ import pytest
 from helpers import clustered
 
 import psne_sc
-from psne_sc._core.genes.pooling import neighbor_weights
+from psne_sc._core.genes.rates import neighbor_weights
 from psne_sc._core.graph import search
 from psne_sc._results import storage
 
