@@ -43,7 +43,7 @@ def draw_paths(panel: Panel, paths: Paths, adata: AnnData, options: Mapping[str,
 def _colour_codes(
     adata: AnnData, key: str | None, options: Mapping[str, Any]
 ) -> tuple[Array, Array | None]:
-    """Return each sample's place in the palette, and the palette if the panel has one."""
+    """Return each sample's index in the palette, and the palette if the panel has one."""
     codes, palette = np.zeros(adata.n_obs, int), None
     column = adata.obs.get(key)
     if column is not None and (column.dtype == bool or column.dtype == "category"):
@@ -100,5 +100,5 @@ def _draw_mean(panel: Panel, mean: MeanPath, scale: float, colour: Any, needs_na
     )
     if needs_name:
         halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
-        place: Any = (*points[-1], mean.name)
-        panel.ax.text(*place, **_NAME_STYLE, zorder=_ABOVE_ALL + 1, path_effects=halo)
+        label: Any = (*points[-1], mean.name)
+        panel.ax.text(*label, **_NAME_STYLE, zorder=_ABOVE_ALL + 1, path_effects=halo)

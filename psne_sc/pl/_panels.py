@@ -24,8 +24,8 @@ def labelled_panels(drawn: Axes | list[Axes], name: str, options: Mapping[str, A
     axes, keys = drawn if isinstance(drawn, list) else [drawn], colour_keys(options)
     # Scanpy gives each colour an equal run of panels, one for each choice of components.
     return [
-        Panel(ax, keys[place * len(keys) // len(axes)], _relabel(ax, name))
-        for place, ax in enumerate(axes)
+        Panel(ax, keys[number * len(keys) // len(axes)], _relabel(ax, name))
+        for number, ax in enumerate(axes)
     ]
 
 

@@ -1,6 +1,6 @@
 """Find the paths that a plot asks for: each trial's, and each condition's mean."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array
+from .._core.arrays import Array, combined_codes
+from .._input.arguments import column_names
 from .._input.select import obs_column
+from .._report import warn
 from ._trajectories import (
+    are_joined,
     equal_times,
     in_time_order,
     mean_at_equal_times,
@@ -62,16 +65,17 @@ def find_paths(
     adata: AnnData,
     basis: str,
     params: Mapping[str, Any],
-    paths: str | bool | None,
+    paths: str | Sequence[str] | bool | None,
     mean_paths: str | None,
     time_key: str | None,
 ) -> Paths:
     """Read and check the columns. What is not named comes from the map's `params`."""
     points = np.asarray(adata.obsm[basis], np.float64)
-    trial_key = params.get("smooth_within") if isinstance(paths, bool | None) else paths
-    trial_codes = np.zeros(len(points), int)
-    if trial_key is not None:
-        trial_codes = pd.factorize(obs_column(adata, "paths", trial_key))[0]
+    named = column_names(
+        "paths", params.get("smooth_within") if isinstance(paths, bool | None) else paths
+    )
+    trial_key = None if not named else named[0] if len(named) == 1 else named
+    trial_codes = _trial_codes(adata, named, params)
     # Samples between trials have no trial, and those joined from elsewhere no place.
     rows = np.flatnonzero((trial_codes >= 0) & np.isfinite(points).all(axis=1))
     if not len(rows):
@@ -81,6 +85,12 @@ def find_paths(
     trials = in_time_order(rows, trial_codes, times)
     if paths or trial_key is not None:
         _require_one_sample_at_a_time(trials, times, time_key, trial_key)
+    if named and are_joined(trials, trial_codes, times):
+        warn(
+            f"The values of `obs[{trial_key!r}]` come back after other trials, so each path may "
+            "join several. If trials are numbered anew in each session, name both columns, as in "
+            f"`paths={['session', *named]}`."
+        )
 
     conditions = None
     if mean_paths is not None:
@@ -94,9 +104,18 @@ def find_paths(
     return Paths(points, trials if paths else [], conditions)
 
 
+def _trial_codes(adata: AnnData, named: list[str], params: Mapping[str, Any]) -> Array:
+    """Number the trials, and give -1 to samples without one. No trial spans the map's batches."""
+    batches = [key for key in column_names("", params.get("batch_key")) if key in adata.obs.columns]
+    columns = [pd.factorize(obs_column(adata, "paths", key))[0] for key in (*named, *batches)]
+    codes = np.column_stack([np.zeros(adata.n_obs, int), *columns])
+    return np.where((codes < 0).any(axis=1), -1, combined_codes(codes + 1))
+
+
 def _time_key(adata: AnnData, params: Mapping[str, Any]) -> str:
-    if params.get("smooth_over") in list(adata.obs.columns):
-        return str(params["smooth_over"])
+    over = column_names("smooth_over", params.get("smooth_over"))
+    if len(over) == 1 and over[0] in adata.obs.columns:
+        return str(over[0])
     raise ValueError(
         "Paths need the samples' order, and this map was not smoothed over a column of `obs`. "
         "Name the column that holds the times, as in `time_key='start_time'`."
@@ -128,13 +147,14 @@ def _times(column: pd.Series, rows: Array) -> Array:
 
 
 def _require_one_sample_at_a_time(
-    trials: list[Array], times: Array, time_key: str, trial_key: str | None
+    trials: list[Array], times: Array, time_key: str, trial_key: Any
 ) -> None:
     if any((np.diff(times[rows]) == 0).any() for rows in trials):
         within = "" if trial_key is None else f" within a group of `obs[{trial_key!r}]`"
         raise ValueError(
             f"Times in `obs[{time_key!r}]` repeat{within}, so a path would jump between trials. "
-            "Give `paths` a column with a value of its own for every trial."
+            "Give `paths` a column with a value of its own for every trial, or a list of columns, "
+            "such as session and trial."
         )
 
 

@@ -1,5 +1,5 @@
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import scanpy as sc
@@ -25,7 +25,7 @@ def psne(
     *,
     key: str | None = None,
     rates: bool = False,
-    paths: str | bool | None = None,
+    paths: str | Sequence[str] | bool | None = None,
     mean_paths: str | None = None,
     time_key: str | None = None,
     **kwargs: Any,
@@ -45,7 +45,8 @@ def psne(
         a scale from 0. `layer` and `use_raw` then say where the raw counts are, if they have moved
         since the map was made.
     paths
-        A column of ``obs`` that names the trials: a thin line joins each one's samples in time.
+        A column of ``obs`` that names the trials, or a list such as session and trial: a thin line
+        joins each one's samples in time, within the map's batches.
         True takes the map's ``smooth_within``, or else joins all samples. All paths take the
         colours of a categorical `color`, and leave out what `groups` or `mask_obs` greys out.
     mean_paths
@@ -87,6 +88,7 @@ def psne(
     show, save, return_fig = (kwargs.pop(name, None) for name in ("show", "save", "return_fig"))
     kwargs["color"] = _stand_in.colour_keys(kwargs)
     found = None
+    paths = paths if isinstance(paths, str | bool | None) else list(paths)
     if paths or mean_paths is not None:
         found = find_paths(adata, basis, _params(adata, basis), paths, mean_paths, time_key)
         if paths and kwargs.get("size") is None and "s" not in kwargs:

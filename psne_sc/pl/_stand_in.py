@@ -92,8 +92,8 @@ def _palettes(adata: AnnData, obs: pd.DataFrame) -> dict[str, Any]:
     for column in obs.select_dtypes("category"):
         known, key = adata.obs[column].dtype.categories, f"{column}_colors"
         if key in palettes and len(palettes[key]) >= len(known):
-            places = known.get_indexer(obs[column].cat.categories)
-            palettes[key] = [palettes[key][place] for place in places]
+            positions = known.get_indexer(obs[column].cat.categories)
+            palettes[key] = [palettes[key][position] for position in positions]
     return palettes
 
 

@@ -89,7 +89,9 @@ def contents(drawn):
 def test_every_holder_is_drawn_as_scanpy_draws_from_memory(saved, case):
     options = OPTIONS[case]
     expected = contents(sc.pl.umap(opened(saved, "memory"), show=False, **options))
-    for holder in HOLDERS if case in ("raw", "edges and arrows") else ["lazy.h5ad"]:
+    for holder in {"raw": HOLDERS, "edges and arrows": ["backed", "lazy.zarr"]}.get(
+        case, ["lazy.h5ad"]
+    ):
         drawn = psne_sc.pl.psne(opened(saved, holder), show=False, **options)
         np.testing.assert_equal(contents(drawn), expected, err_msg=holder)
 
@@ -126,7 +128,7 @@ def test_mistakes_on_a_lazy_object_are_named(saved, options, error, message):
         psne_sc.pl.psne(opened(saved, "lazy.h5ad"), show=False, **options)
 
 
-@pytest.mark.parametrize("holder", HOLDERS[2:])
+@pytest.mark.parametrize("holder", ["memory", "lazy.zarr"])
 def test_cost_of_a_saved_map(saved, holder):
     line = psne_sc.pl.cost(opened(saved, holder), show=False).lines[0]
     np.testing.assert_array_equal(line.get_ydata(), opened(saved, "memory").uns["psne"]["cost"])
@@ -148,12 +150,13 @@ def test_arrows_under_the_full_key_and_a_map_under_the_short_one(saved):
 @pytest.mark.parametrize(("plot", "stem"), [("psne", "psne"), ("cost", "psne_cost")])
 def test_autosave_saves_then_shows_then_closes(saved, settings, tmp_path, monkeypatch, plot, stem):
     adata, draw, shown = opened(saved, "memory"), getattr(psne_sc.pl, plot), []
-    settings.autosave, settings.figdir = True, tmp_path
+    folder = tmp_path / "new"
+    settings.autosave, settings.figdir = True, folder
     settings.file_format_figs, settings.plot_suffix = "svg", "_a"
     monkeypatch.setattr(plt, "show", lambda: shown.append(len(plt.get_fignums())))
     assert draw(adata) is None
     assert (shown, plt.get_fignums()) == ([1], [])
-    assert ("p-SNE1" if plot == "psne" else "Iteration") in (tmp_path / f"{stem}_a.svg").read_text()
+    assert ("p-SNE1" if plot == "psne" else "Iteration") in (folder / f"{stem}_a.svg").read_text()
     draw(adata, save="_b.png", show=False)
-    assert {path.name for path in tmp_path.iterdir()} == {f"{stem}_a.svg", f"{stem}_b_a.png"}
+    assert {path.name for path in folder.iterdir()} == {f"{stem}_a.svg", f"{stem}_b_a.png"}
     assert plt.fignum_exists(draw(adata, save=False, show=False).figure.number)

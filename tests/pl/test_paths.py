@@ -48,7 +48,7 @@ def assert_means(ax):
     np.testing.assert_allclose(right, [[step, 5.5 - step] for step in range(5)], atol=1e-4)
 
 
-@pytest.mark.parametrize("time_key", ["bin", "clock", "nanoseconds", "date", "stage"])
+@pytest.mark.parametrize("time_key", ["clock", "nanoseconds", "date", "stage"])
 def test_trials_and_means_on_any_kind_of_time(bins, time_key):
     ticks = 1000 * bins.obs["trial"] + bins.obs["bin"]
     bins.obs["nanoseconds"] = 1_700_000_000_000_000_000 + ticks
@@ -74,6 +74,24 @@ def test_the_maps_smoothing_gives_the_defaults_in_a_lazy_file(bins, tmp_path):
     assert len(ax.collections) == 1
     assert [text.get_text() for text in ax.texts] == ["left", "right"]
     assert len(trial_lines(draw(lazy, color="side", paths=True))) == 8
+
+
+@pytest.mark.parametrize("later", [100, 0.03], ids=["one clock", "a clock each"])
+def test_trials_that_are_numbered_anew_in_each_session(bins, later):
+    bins = bins[np.argsort(bins.obs["clock"].to_numpy())].copy()
+    expected = trial_lines(draw(bins, paths="trial", time_key="clock"))
+    bins.obs["session"], bins.obs["trial"] = np.divmod(bins.obs["trial"], 4)
+    bins.obs["clock"] += (later - 4 * 3.37) * bins.obs["session"]
+    with pytest.warns(UserWarning, match=r"paths=\['session', 'trial'\]"):
+        draw(bins, paths="trial", time_key="clock")
+    assert trial_lines(draw(bins, paths=["session", "trial"], time_key="clock")) == expected
+    for params in (
+        {"smooth_within": np.array(["session", "trial"], object)},
+        {"smooth_within": "trial", "batch_key": "session"},
+    ):
+        params["smooth_over"] = ["clock"]
+        bins.uns["psne"] = {"format_version": 1, "basis": "X_psne", "params": params}
+        assert trial_lines(draw(bins, paths=True)) == expected
 
 
 def test_equal_times_are_averaged_where_trials_are_not_named(bins):

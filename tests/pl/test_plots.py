@@ -39,21 +39,9 @@ def test_three_dimensions_and_key_added(adata):
         psne_sc.pl.psne(adata)
 
 
-def test_saving(mapped, tmp_path, scanpy_settings):
-    scanpy_settings.figdir = tmp_path / "new"
-    psne_sc.pl.psne(mapped, save="_types.png", show=False)
-    psne_sc.pl.cost(mapped, save=True, show=False)
-    assert {path.name for path in tmp_path.glob("new/*")} == {"psne_types.png", "psne_cost.pdf"}
-
-
 def test_help_shows_scanpys_parameters():
     ours, theirs = (inspect.signature(f).parameters for f in (psne_sc.pl.psne, sc.pl.umap))
     assert set(theirs) <= set(ours)
-
-
-def test_cost_curve(mapped):
-    line = psne_sc.pl.cost(mapped, show=False).lines[0]
-    np.testing.assert_array_equal(line.get_ydata(), mapped.uns["psne"]["cost"])
 
 
 @pytest.mark.parametrize("plot", ["psne", "cost"])
