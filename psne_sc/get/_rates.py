@@ -1,4 +1,5 @@
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -6,12 +7,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array
-from .._core.genes.rates import neighbor_weights, pooled_rates
-from .._core.genes.rows import read_columns
+from .._core.arrays import Array, combined_codes, load_rows
+from .._core.genes.rates import estimate_rates
+from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input import arguments, select
-from .._one_pass import require_counts, unchecked_source
+from .._input import arguments, depth, select
+from .._input.checks import Selection, checked_values, valid_counts
+from .._input.matching import GeneSet
+from .._report import warn
 from .._results import storage
 from .._running import running
 
@@ -30,9 +33,10 @@ def rates(
 ) -> pd.DataFrame:
     """Estimate genes' rates in each cell, at equal depth.
 
-    A cell's counts are pooled with those of its neighbours in the map's divergence, as widely as
+    A cell's counts are averaged with those of its neighbours in the map's divergence, as widely as
     best predicts cells that were left out. It works for any gene, modelled or not. One that shows
-    no pattern beyond noise gets its mean in every cell.
+    no pattern beyond noise gets its mean in every cell. If the map has a `batch_key`, a rate is
+    that of the cell's own batch.
 
     Neighbours share their data, so use the rates to look at, and the counts for tests.
 
@@ -55,7 +59,8 @@ def rates(
     Returns
     -------
     Cells x genes: the counts to expect if the cell had the median depth. Depth is the map's
-    `size_factors`; totals are taken over all genes if it used the highly variable ones.
+    `size_factors`; totals are taken over all genes if it used the highly variable ones. If
+    most genes were dropped since, they come from ``adata.raw`` or ``obs["total_counts"]``.
 
     Examples
     --------
@@ -70,27 +75,36 @@ def rates(
             "objects, or another flavor. Call `psne_sc.tl.psne(adata)` with flavor='fitted' "
             "first; a `key_added` keeps the present map."
         )
-    entry = storage.read_entry(adata, key)
-    params = entry["params"]
+    params, mapped = storage.read_entry(adata, key)["params"], storage.read_genes(adata, key)
     if layer is None and use_raw is None:
         layer, use_raw = params.get("layer"), params.get("use_raw")
-    asked = {"layer": layer, "use_raw": use_raw, "size_factors": params["size_factors"]}
-    selection = select.from_anndata(adata, asked)
+    asked = {"layer": layer, "use_raw": use_raw, "size_factors": _size_factors(adata, params)}
+    batch_keys = arguments.column_names("batch_key", params.get("batch_key"))
+    asked["batch_key"] = [name for name in batch_keys if name in adata.obs.columns]
+    selection = _with_counted_genes(adata, asked, mapped, params)
     names = [genes] if isinstance(genes, str) else list(genes)
     symbols = _symbols(adata, gene_symbols, selection.gene_names, bool(use_raw))
     columns = _find(names, selection.gene_names, symbols, selection.label)
-    is_counted = _counted_genes(entry, selection.gene_names)
-    is_read = is_counted | np.isin(np.arange(len(is_counted)), columns)
-    selection, places = replace(selection, mask=is_read), np.cumsum(is_read)[columns] - 1
+    if gone := [name for name in batch_keys if name not in asked["batch_key"]]:
+        warn(
+            f"The map's batches, {gone}, are no longer in `adata.obs`. Neighbours are found "
+            "without the batch correction, but a rate may still mix batches. Put the columns back."
+        )
+        fitted = replace(fitted, factors=np.asarray(fitted.uncorrected))
+    distinct, order = np.unique(columns, return_inverse=True)
+    is_read = selection.used | np.isin(np.arange(len(selection.used)), distinct)
 
     with running("rates", n_jobs, progress) as workers:
-        source = unchecked_source(selection)
-        counts, totals, facts = read_columns(source, places, is_counted[is_read], workers)
-        require_counts(selection, facts, bool(params["check_values"]), workers)
+        read = checked_values(replace(selection, mask=is_read), params["check_values"], workers)
+        counts = load_rows(read.source.only(np.cumsum(is_read)[distinct] - 1), workers)
+        totals = np.maximum(read.survey.totals - counts @ (1.0 * ~selection.used[distinct]), 0)
+        if depth.are_mostly_gone(mapped, params.get("mask_var"), selection.gene_names):
+            totals = _whole_totals(adata, selection, totals, mapped, params, workers)
         sizes = totals if selection.sizes is None else selection.sizes
-        graph = neighbor_weights(fitted.divergence(workers), workers)
-        values = pooled_rates(counts, sizes, totals, graph, workers)
-    return pd.DataFrame(values, adata.obs_names.copy(), names)
+        has_batches = selection.batches is not None and selection.batches.any()
+        batches = combined_codes(np.asarray(selection.batches)) if has_batches else None
+        values = estimate_rates(counts, sizes, totals, batches, fitted.divergence(workers), workers)
+    return pd.DataFrame(values[:, order], adata.obs_names.copy(), names)
 
 
 def _symbols(adata: AnnData, column: str | None, genes: pd.Index, use_raw: bool) -> pd.Index | None:
@@ -115,23 +129,69 @@ def _find(names: list[str], genes: pd.Index, symbols: pd.Index | None, label: st
                 "For names in a column of `var`, pass `gene_symbols`; for counts held elsewhere, "
                 "`layer` or `use_raw`."
             )
-        places = np.atleast_1d(np.arange(len(known))[known.get_loc(name)])
-        if len(places) > 1:
+        matches = np.atleast_1d(np.arange(len(known))[known.get_loc(name)])
+        if len(matches) > 1:
             raise ValueError(
-                f"{len(places)} genes are named {name!r}. Ask for one by a unique name, as "
+                f"{len(matches)} genes are named {name!r}. Ask for one by a unique name, as "
                 "`adata.var_names_make_unique()` gives."
             )
-        columns.append(places[0])
+        columns.append(matches[0])
     return np.array(columns)
 
 
-def _counted_genes(entry: Mapping[str, Any], genes: pd.Index) -> Array:
-    """Mark the genes whose total is a cell's depth: the map's, which may leave out antibodies.
+def _size_factors(adata: AnnData, params: Mapping[str, Any]) -> Any:
+    name = params["size_factors"]
+    if isinstance(name, str) and name != "totals" and name not in adata.obs.columns:
+        raise arguments.MissingKeyError(
+            f"The map took each cell's depth from `obs[{name!r}]`, which is gone. Put it back, "
+            "or run `psne_sc.tl.psne` again."
+        )
+    return name if isinstance(name, str) else bool(name)
 
-    The total of the variable genes alone differs by cell type, and would tilt a flat gene.
-    """
-    if entry["params"].get("mask_var") in (None, "highly_variable"):
-        return np.ones(len(genes), bool)
-    names, used = (np.asarray(entry["genes"][field]) for field in ("names", "used"))
-    is_counted = ~genes.isin(names[~used].tolist())
-    return is_counted if is_counted.any() else ~is_counted
+
+def _with_counted_genes(
+    adata: AnnData, asked: dict[str, Any], mapped: GeneSet, params: Mapping[str, Any]
+) -> Selection:
+    """Select the genes whose total is a cell's depth: the map's, which may leave out antibodies."""
+    genes = select.from_anndata(adata, asked).gene_names
+    is_counted = ~genes.isin(mapped.names[~mapped.used])
+    is_renamed = len(genes) == len(mapped.names) and not genes.isin(mapped.names).all()
+    if is_renamed or genes.equals(mapped.names):
+        is_counted = mapped.used
+    if depth.picks_genes(params.get("mask_var"), mapped.used) or not is_counted.any():
+        is_counted = depth.of_same_type((adata.raw if asked["use_raw"] else adata).var, is_counted)
+    return select.from_anndata(adata, asked | {"mask_var": is_counted})
+
+
+def _whole_totals(
+    adata: AnnData,
+    selection: Selection,
+    totals: Array,
+    mapped: GeneSet,
+    params: Mapping[str, Any],
+    workers: Workers,
+) -> Array:
+    """Find the totals from before most of the map's genes were dropped, or tell of their loss."""
+    mask_var, n_left = params.get("mask_var"), len(selection.gene_names)
+    if adata.raw is not None and not depth.are_mostly_gone(mapped, mask_var, adata.raw.var_names):
+        with suppress(ValueError):  # It may hold anything.
+            in_raw = _with_counted_genes(adata, {"use_raw": True}, mapped, params)
+            found = valid_counts(in_raw, False, workers).survey
+            if not found.fractional.any():
+                return found.totals
+    if recorded := depth.recorded_totals(adata, totals):
+        # It must not hold what the map left out, such as antibodies.
+        is_of_all = mapped.used.all() or depth.picks_genes(mask_var, mapped.used)
+        if is_of_all or recorded[1].sum() <= 1.05 * mapped.totals.sum():
+            return recorded[1]
+    if selection.sizes is None:
+        problem = (
+            f"Only {n_left:,} of the map's {len(mapped.names):,} genes are left in "
+            f"{selection.label}. Their total is not a cell's depth, and would bend the rates. Pass "
+            "the object with all genes, or store the totals before dropping any: "
+            "`adata.obs['total_counts'] = np.ravel(counts.sum(axis=1))`."
+        )
+        if n_left < depth.FEW_GENES:
+            raise ValueError(problem)
+        warn(problem)
+    return totals

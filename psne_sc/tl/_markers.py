@@ -1,4 +1,5 @@
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -6,19 +7,19 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._core.arrays import combined_codes
+from .._core.arrays import Array, CountSource, combined_codes
 from .._core.genes.markers import Contrast, contrasts, stratify, wild_samples
 from .._core.genes.sums import sum_by_stratum
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._grouping import Grouping, grouping
-from .._input import arguments, select
+from .._grouping import REST, Grouping, grouping
+from .._input import arguments, depth, select
 from .._input.arguments import AUTO, Default
-from .._input.checks import Selection
-from .._one_pass import require_counts, unchecked_source
+from .._input.checks import checked_values
 from .._report import HINT, say, warn
 from .._results import storage
 from .._running import running
+from . import _marker_tables as for_scanpy
 
 DEFAULT_KEY = "rank_genes_groups"  # Where scanpy's plots and tables look.
 
@@ -29,12 +30,13 @@ def markers(
     groupby: str,
     *,
     groups: str | Iterable[str] | None = None,
-    reference: str = "rest",
+    reference: str = REST,
     layer: str | None = None,
     use_raw: bool = False,
     mask_var: str | ArrayLike | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
+    pts: bool = False,
     check_values: bool = True,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -43,7 +45,7 @@ def markers(
 ) -> AnnData | None:
     """Rank genes by their share of the Poisson divergence between a group and the rest.
 
-    It reads raw counts in one pass, and needs no map. A difference counts only as far as it
+    It reads raw counts, and needs no map. A difference counts only as far as it
     exceeds the scatter between cells, so neither noise, depth nor one wild cell makes a marker.
 
     There are no p-values. Clusters come from the same counts, so a test would find differences
@@ -54,19 +56,25 @@ def markers(
     adata
         Cells (or trials, documents) x genes (or units, words).
     groupby
-        The column of ``obs`` that holds the groups. Cells without one belong to the rest.
+        The column of ``obs`` that holds the groups. Cells without one belong to the rest. Scanpy
+        needs groups as text, so others are copied as text to ``obs[f"{groupby}_groups"]``.
     groups
         The groups to rank genes for. Default: all.
     reference
         ``"rest"``, or the group to compare with.
     mask_var
-        The genes to rank, and to take totals over: the name of a boolean column of ``var``, or a
-        boolean array. Default: all, whether or not they are flagged as highly variable.
+        The genes to rank: the name of a boolean column of ``var``, or a boolean array. Default:
+        all, whether or not they are flagged as highly variable. Totals are taken over them too,
+        unless they are ``"highly_variable"`` or under a tenth of the genes.
     size_factors
-        Each sample's depth: ``"totals"`` (the default), the name of a column of ``obs``, or False
-        for none. Turn it off where the total is signal, as it can be for spikes.
+        Each sample's depth: ``"totals"``, the name of a column of ``obs``, or False for none.
+        Turn it off where the total is signal, as it can be for spikes. Default: the totals, or
+        ``obs["total_counts"]`` if ``raw`` or a map shows that most genes were dropped.
     batch_key
         A column of ``obs``, or a list of them. Groups are compared only within batches.
+    pts
+        Also store scanpy's tables of shares, which ``rank_genes_groups_df`` then shows.
+        ``adata.rename_categories`` does not rename them, so rename the groups first.
     key_added
         The key in ``uns``. Default: ``"rank_genes_groups"``.
 
@@ -84,8 +92,7 @@ def markers(
     ``pct_nz_group``, ``pct_nz_reference``
         The share of cells with a count, in the group and in the reference.
     ``pts``, ``pts_rest``
-        The same as tables of genes x groups, where scanpy looks for them. They are left out if a
-        group's name holds a "/", which anndata could not save.
+        With `pts`, the same as tables of genes x groups.
     ``pvals``, ``pvals_adj``
         NaN. Scanpy's tables need these fields.
 
@@ -97,20 +104,38 @@ def markers(
     """
     storage.require_writable(adata, copy)
     key = _free_key(adata, key_added)
-    check_values = arguments.flag("check_values", check_values)
+    check_values, pts = arguments.flag("check_values", check_values), arguments.flag("pts", pts)
     compared = grouping(adata, groupby, groups, reference)
     asked: dict[str, Any] = {"layer": layer, "use_raw": use_raw, "mask_var": mask_var}
     asked |= {"size_factors": size_factors, "batch_key": batch_key}
     selection = select.from_anndata(adata, asked)
+    is_ranked, genes = selection.used, selection.gene_names[selection.used]
+    if selection.sizes is None and depth.picks_genes(mask_var, is_ranked):
+        is_counted = depth.of_same_type(adata.raw.var if use_raw else adata.var, is_ranked)
+        selection = select.from_anndata(adata, asked | {"mask_var": is_counted})
+    for_scanpy.check_names([compared.names[group] for group in compared.ranked], genes, pts)
 
     with running("markers", n_jobs, progress) as workers:
-        found = _contrasts(selection, compared, check_values, workers)
+        counts = checked_values(selection, check_values, workers)
+        sizes = counts.sizes
+        if size_factors is AUTO:
+            are_lost = _maps_lost_genes(adata, selection.gene_names)
+            chosen = depth.sizes_for_groups(adata, selection, counts, compared.codes, are_lost)
+            asked["size_factors"], sizes = chosen
+        sizes = _without_wild(counts.survey.totals, sizes, compared)
+        source, wanted = counts.source, is_ranked[selection.used]
+        source = source if wanted.all() else source.only(np.flatnonzero(wanted))
+        found = _contrasts(source, sizes, counts.batches, compared, workers)
 
-    params = {"groupby": groupby, "reference": str(reference), "method": "poisson_divergence"}
-    tables = _in_scanpys_layout(found, selection.gene_names[selection.used])
+    column, changes = for_scanpy.column_for_scanpy(adata, groupby, compared)
+    against = "rest" if compared.reference is None else compared.names[compared.reference]
+    params = {"groupby": column, "reference": against, "method": "poisson_divergence"}
+    params |= _recorded(asked, selection.sizes is None)
+    entry = storage.new_entry(params, **for_scanpy.tables(found, genes, pts))
+    if layer is not None and for_scanpy.is_raw_needed(adata, genes):
+        entry["params"]["use_raw"] = True
     say(f"    added uns[{key!r}]", HINT)
-    entry = storage.new_entry(params | _recorded(asked, selection), **tables)
-    return storage.write(adata, {("uns", key): entry}, copy)
+    return storage.write(adata, changes | {("uns", key): entry}, copy)
 
 
 def _free_key(adata: AnnData, key_added: str | None) -> str:
@@ -123,72 +148,60 @@ def _free_key(adata: AnnData, key_added: str | None) -> str:
     return key
 
 
-def _contrasts(
-    selection: Selection, compared: Grouping, check_values: bool, workers: Workers
-) -> dict[str, Contrast]:
-    batches = None if selection.batches is None else combined_codes(selection.batches)
-    source, strata = unchecked_source(selection), stratify(compared.codes, batches)
-    sums, facts = sum_by_stratum(source, strata.of_sample, selection.sizes, workers)
-    require_counts(selection, facts, check_values, workers)
-    sizes = facts.totals if selection.sizes is None else selection.sizes
-    # Only the totals tell which samples are wild, so such counts are read a second time.
-    if (is_wild := wild_samples(facts.totals, sizes, compared.codes)).any():
-        say(f"    leaving out {is_wild.sum()} samples with far more counts than their groups")
-        sizes = np.where(is_wild, 0, sizes)
-        sums = sum_by_stratum(source, strata.of_sample, sizes, workers)[0]
+def _maps_lost_genes(adata: AnnData, genes: pd.Index) -> bool:
+    for key in storage.maps_in(adata):
+        with suppress(KeyError, ValueError):  # Placed cells have no genes, and markers need no map.
+            mask_var = adata.uns[key]["params"].get("mask_var")
+            if depth.are_mostly_gone(storage.read_genes(adata, key), mask_var, genes):
+                return True
+    return False
 
+
+def _without_wild(totals: Array, sizes: Array, compared: Grouping) -> Array:
+    """Give wild samples a size of 0. One that is alone in its group is judged among the rest."""
+    is_wild = wild_samples(totals, sizes, compared.merged(compared.sizes > 1))
+    if is_wild.any():
+        say(f"    leaving out {is_wild.sum()} samples with far more counts than their groups")
+    return np.where(is_wild, 0, sizes)
+
+
+def _contrasts(
+    source: CountSource, sizes: Array, batches: Array | None, compared: Grouping, workers: Workers
+) -> dict[str, Contrast]:
+    is_compared = compared.is_compared
+    if lone := [compared.names[g] for g in np.flatnonzero(is_compared & (compared.sizes == 1))]:
+        warn(
+            f"The groups {lone[:10]}{' and more' * (len(lone) > 10)} have one sample each, which "
+            "shows no scatter: their scores and folds cannot tell a marker from noise."
+        )
+    batches = None if batches is None else combined_codes(batches)
+    strata = stratify(compared.merged(is_compared), batches)
+    sums = sum_by_stratum(source, strata.of_sample, sizes, workers)
     results = contrasts(sums, sizes, strata, compared.ranked, compared.reference)
     by_name = dict(zip((compared.names[group] for group in compared.ranked), results, strict=True))
     found = {name: contrast for name, contrast in by_name.items() if contrast is not None}
     if lacking := [name for name in by_name if name not in found]:
         problem = f"The groups {lacking} cannot be compared, since they or their reference " + (
             "have no counts. Filter such samples out."
-            if selection.batches is None
+            if batches is None
             else "have no counts in a batch that they share: any difference could be the "
             "batch's. To rank their genes anyway, leave `batch_key` out."
         )
         if not found:
             raise ValueError(problem)
         warn(f"{problem} They are left out of the result.")
+    if compared.reference is not None:
+        kept = [group for group in compared.ranked if compared.names[group] in found]
+        for_scanpy.warn_of_filter(found, contrasts(sums, sizes, strata, kept, None))
     return found
 
 
-def _recorded(asked: dict[str, Any], selection: Selection) -> dict[str, Any]:
+def _recorded(asked: dict[str, Any], is_sized_by_totals: bool) -> dict[str, Any]:
     params = asked | {"use_raw": bool(asked["use_raw"])}
     if not isinstance(asked["mask_var"], str | None):
         params["mask_var"] = "array"
     if not isinstance(asked["size_factors"], str):
-        params["size_factors"] = "totals" if selection.sizes is None else False
+        params["size_factors"] = "totals" if is_sized_by_totals else False
     if not isinstance(asked["batch_key"], str | None):
         params["batch_key"] = list(asked["batch_key"])
     return params
-
-
-def _in_scanpys_layout(found: dict[str, Contrast], genes: pd.Index) -> dict[str, Any]:
-    names = genes.astype(str).to_numpy(object)
-
-    def records(columns: Iterable[Any], dtype: Any) -> np.recarray:
-        return np.rec.fromarrays(list(columns), dtype=[(group, dtype) for group in found])
-
-    def shares(columns: Iterable[Any]) -> pd.DataFrame:
-        index = pd.Index(names, dtype=object)
-        return pd.DataFrame(dict(zip(found, columns, strict=True)), index)
-
-    results = found.values()
-    no_tests = [np.full(len(names), np.nan)] * len(found)
-    tables = {
-        "names": records((names[each.order] for each in results), object),
-        "scores": records((each.scores[each.order] for each in results), np.float32),
-        "logfoldchanges": records((each.log2_folds[each.order] for each in results), np.float32),
-        "pvals": records(no_tests, np.float32),
-        "pvals_adj": records(no_tests, np.float32),
-        "pct_nz_group": records((each.detected[each.order] for each in results), np.float32),
-        "pct_nz_reference": records(
-            (each.detected_in_reference[each.order] for each in results), np.float32
-        ),
-    }
-    # These have a column for each group, and anndata cannot save one whose name has a slash.
-    if not any("/" in group for group in found):
-        tables["pts"] = shares(each.detected for each in results)
-        tables["pts_rest"] = shares(each.detected_in_reference for each in results)
-    return tables

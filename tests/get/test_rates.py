@@ -1,3 +1,5 @@
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -99,6 +101,48 @@ def test_the_maps_layer_and_mask_give_the_depth(cells):
     assert table["g399"] > 3000
 
 
+@pytest.mark.filterwarnings("ignore:.* samples have no counts")
+def test_depth_is_not_taken_from_the_genes_that_were_kept(cells):
+    genes = ["g0", "g1", "g2", "g200"]
+    expected, few = psne_sc.get.rates(cells, genes), cells[:, genes].copy()
+    few.obs["total_counts"] = np.ravel(few.X.sum(axis=1))  # Taken too late.
+    with pytest.raises(ValueError, match="Only 4 of the map's 400 genes"):
+        psne_sc.get.rates(few, genes)
+    with pytest.warns(UserWarning, match="Only 138 of the map's 400 genes"):
+        psne_sc.get.rates(cells[:, cells.var["highly_variable"]], "g0")
+    with pytest.warns(UserWarning, match="totals of only 138 genes"):
+        psne_sc.tl.markers(cells[:, cells.var["highly_variable"]].copy(), "label")
+    few.raw = cells
+    np.testing.assert_allclose(psne_sc.get.rates(few, genes), expected, rtol=1e-5)
+    few.raw = ad.AnnData(cells.X.log1p(), var=cells.var)
+    few.obs["total_counts"] = np.ravel(cells.X.sum(axis=1))
+    np.testing.assert_allclose(psne_sc.get.rates(few, genes), expected, rtol=1e-5)
+
+
+def test_a_rate_is_that_of_the_cells_own_batch():
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    is_treated, is_tiny = rows % 2 == 1, (rows >= 100) & (rows < 106)
+    truth = TRUTH[LABELS]
+    truth[:, 50] = np.where(is_treated, 20, 0.5)
+    truth[:, 51] = np.where(is_treated == (LABELS == 0), 3, 0.3)  # Types respond in opposite ways.
+    truth[:, 52] = np.where(is_tiny, 20, 1)
+    adata = as_adata(rng.poisson(truth * DEPTHS))
+    adata.obs["treated"], adata.obs["run"] = is_treated, is_tiny
+    adata.var["highly_variable"] = ~np.isin(np.arange(400), [51, 52])
+    options = {"batch_key": ["treated", "run"], "mask_var": "highly_variable", "max_iter": 1}
+    with warnings.catch_warnings(action="ignore"):  # Six cells show little of what batches share.
+        psne_sc.tl.psne(adata, **options)
+    table = psne_sc.get.rates(adata, ["g50", "g51", "g52", "g0"])
+    for gene in ("g50", "g51", "g52"):
+        means = table[gene].groupby(truth[:, int(gene[1:])]).mean()
+        np.testing.assert_allclose(means, means.index, rtol=0.35)
+    np.testing.assert_allclose(table["g0"][is_tiny], truth[is_tiny, 0], rtol=0.7, atol=0.3)
+    del adata.obs["treated"]
+    with pytest.warns(UserWarning, match=r"\['treated'\], are no longer in"):
+        means = psne_sc.get.rates(adata, "g50")["g50"].groupby(is_treated).mean()
+    assert means[True] > 10 * means[False]
+
+
 def test_the_plot_shows_the_same_values_and_says_what_they_are(cells):
     options = {"rates": True, "sort_order": False, "show": False}
     labels, *genes = psne_sc.pl.psne(cells, color=["label", "g0", "g200", "g41"], **options)
@@ -116,6 +160,10 @@ def test_the_plot_shows_the_same_values_and_says_what_they_are(cells):
 
 
 def test_mistakes_are_named(cells):
+    mixed = cells.copy()
+    mixed.var["feature_types"] = np.where(np.arange(400) < 398, "Gene Expression", "Antibody")
+    with pytest.warns(UserWarning, match="mixed types"):
+        psne_sc.get.rates(mixed, "g0")
     with pytest.raises(KeyError, match="'CD4' is not among the genes"):
         psne_sc.get.rates(cells, ["g0", "CD4"])
     cells.var["symbol"] = pd.Categorical(["A"] * 400)

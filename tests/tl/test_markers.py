@@ -53,9 +53,11 @@ def test_planted_markers_come_first_with_their_folds_and_shares():
     assert table["pvals"].isna().all()
     np.testing.assert_allclose(table["logfoldchanges"][:N_PLANTED].mean(), 2, atol=0.15)
     detected, inside = adata[:, table["names"]].X.toarray() > 0, adata.obs["label"] == "t1"
+    ranked(adata, pts=True)
+    with_shares = sc.get.rank_genes_groups_df(adata, "t1")
     for column, rows in [("pct_nz_group", inside), ("pct_nz_reference", ~inside)]:
-        np.testing.assert_allclose(table[column], detected[rows].mean(axis=0))
-        np.testing.assert_allclose(result[column]["t1"], table[column], rtol=1e-6)
+        np.testing.assert_allclose(result[column]["t1"], detected[rows].mean(axis=0), rtol=1e-6)
+        np.testing.assert_allclose(with_shares[column], result[column]["t1"], rtol=1e-6)
     assert result["format_version"] >= 1
 
 
@@ -116,9 +118,10 @@ def test_groups_and_reference():
     np.testing.assert_allclose(ranked(adata)["scores"]["t0"], whole["scores"]["t0"], rtol=1e-5)
 
 
-def test_counts_may_be_held_anywhere_and_are_read_once(tmp_path):
+@pytest.mark.filterwarnings("ignore:1 of 2400 samples have no counts")
+def test_counts_may_be_held_anywhere_and_are_read_twice(tmp_path):
     adata = simulate(2400)
-    adata.X[7, adata.X[7].indices] = 0  # An empty cell is no cause for a warning here.
+    adata.X[7, adata.X[7].indices] = 0
     expected, reads = ranked(adata, n_jobs=1), []
     adata.write_h5ad(tmp_path / "a.h5ad")
     lazy = adata.copy()
@@ -137,7 +140,7 @@ def test_counts_may_be_held_anywhere_and_are_read_once(tmp_path):
         result = ranked(held, **options)
         assert list(result["names"]["t0"]) == list(expected["names"]["t0"])
         np.testing.assert_allclose(result["scores"]["t0"], expected["scores"]["t0"], rtol=1e-5)
-    assert sum(reads) == 2400
+    assert sum(reads) == 2 * 2400  # To check them, and to sum them.
 
 
 def test_a_mask_is_a_subset_and_copy_leaves_the_object():
@@ -177,11 +180,114 @@ def test_scanpys_tools_read_a_saved_result(tmp_path):
     assert adata.uns["rank_genes_groups_filtered"]["names"]["t0"][0] == best[0]
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("renamed", [["1", "2", "3"], ["B", "T", "NK"]])
+def test_a_result_follows_rename_categories(renamed):
+    adata = simulate(90, fold=9)
+    adata.obs["label"] = np.array(["2", "9", "10"], object)[np.arange(90) % 3]  # Text, as yet.
+    ranked(adata)
+    adata.rename_categories("label", renamed)
+    sc.tl.filter_rank_genes_groups(adata, max_out_group_fraction=0.7)
+    for group, name in enumerate(renamed):
+        table = sc.get.rank_genes_groups_df(adata, name, key="rank_genes_groups_filtered")
+        assert set(table["names"][:5]) == {f"g{5 * group + gene}" for gene in range(5)}
+
+
+@pytest.mark.parametrize(
+    ("values", "names"),
+    [
+        ([3, 1, 2], ["3", "1", "2"]),
+        (pd.Categorical([0, 1, 2]), ["0", "1", "2"]),
+        ([1, 2, np.nan], ["1.0", "2.0"]),
+        ([True, False, False], ["True", "False"]),
+        (["", "a/b", "."], ["(blank)", "a/b", "."]),
+    ],
+)
+def test_groups_of_any_type_are_saved_and_found_by_scanpy(values, names, tmp_path):
+    adata = simulate(90, fold=9)[:, :60].copy()
+    adata.obs["c"] = pd.Series(values).iloc[np.arange(90) % 3].array
+    before = adata.obs["c"].copy()
+    assert ranked(adata, "c", groups=values[0])["names"].dtype.names == (names[0],)
+    ranked(adata, "c")
+    pd.testing.assert_series_equal(adata.obs["c"], before)
+    assert list(adata.obs) == ["label", "c", "c_groups"]
+    adata.write_h5ad(tmp_path / "a.h5ad")
+    adata = ad.read_h5ad(tmp_path / "a.h5ad")
+    column = adata.obs[adata.uns["rank_genes_groups"]["params"]["groupby"]]
+    assert list(column[: len(names)]) == names
+    sc.tl.filter_rank_genes_groups(adata, max_out_group_fraction=0.7)
+    kept = adata.uns["rank_genes_groups_filtered"]["names"][names[0]]
+    assert set(kept[:5]) == {f"g{gene}" for gene in range(5)}
+
+
+def test_a_clone_among_singletons():
+    adata = simulate()
+    adata.obs["clone"] = np.where(np.arange(300) % 6 == 0, "big", adata.obs_names)
+    adata.X = adata.X.toarray()
+    adata.X[1, :5] = 1e5  # Wild, and alone in its group.
+    names = ranked(adata, "clone", groups="big")["names"]["big"]
+    assert set(names[:5]) == {f"g{gene}" for gene in range(5)}
+    with pytest.warns(UserWarning, match=r"\['c2'\] have one sample"):
+        ranked(adata, "clone", groups=["big", "c2"])
+
+
+def test_the_filter_finds_the_zeros_in_raw_once_x_is_scaled():
+    adata = simulate(90, fold=9)
+    adata.raw, adata.layers["counts"], adata.X = adata, adata.X, adata.X.toarray() - 0.5
+    best = ranked(adata, layer="counts")["names"]["t0"][0]
+    sc.tl.filter_rank_genes_groups(adata, max_out_group_fraction=0.7)
+    assert adata.uns["rank_genes_groups_filtered"]["names"]["t0"][0] == best
+
+
+def test_what_could_mislead_is_told():
+    with pytest.warns(UserWarning, match="ignores `reference`"):
+        ranked(psne_sc.datasets.pbmc(), reference="CD19+ B")
+    adata = simulate()
+    adata.obs["state"] = adata.obs["label"].cat.rename_categories(["run", "rest", "sleep"])
+    ranked(adata, "state")
+    with pytest.warns(UserWarning, match="not with the group 'rest'"):
+        ranked(adata, "state", reference="rest")
+    adata.var["feature_types"] = ["Gene Expression"] * 298 + ["Antibody Capture"] * 2
+    with pytest.warns(UserWarning, match="mixed types"):
+        ranked(adata)
+    adata.var = pd.DataFrame(index=["g1", *adata.var_names[1:]])
+    with pytest.warns(UserWarning, match="share a name, such as 'g1'"):
+        ranked(adata)
+    assert len(sc.get.rank_genes_groups_df(adata, "t0")) == 300
+    with pytest.raises(ValueError, match="needs unique gene names"):
+        ranked(adata, pts=True)
+    many = simulate(2400)[:, :30].copy()
+    many.obs["pair"] = (np.arange(2400) // 2).astype(str)
+    with pytest.warns(UserWarning, match="too wide for `write_h5ad`"):
+        ranked(many, "pair")
+
+
+@pytest.mark.filterwarnings("ignore:.* samples have no counts")
+def test_depth_is_not_taken_from_a_few_genes():
+    def folds(adata, **options):
+        result = ranked(adata, **options)
+        return pd.Series(result["logfoldchanges"]["t0"], result["names"]["t0"])[few.var_names]
+
+    adata, mask = simulate(fold=9), np.isin(np.arange(300), [0, 1, 2, 3, 4, 20])
+    few, totals = adata[:, mask].copy(), np.ravel(adata.X.sum(axis=1))
+    expected = folds(adata)
+    np.testing.assert_allclose(folds(adata, mask_var=mask), expected, rtol=1e-5)
+    with pytest.warns(UserWarning) as told:
+        folds(few)
+        few.obs["total_counts"] = totals
+        folds(few)
+    first, second = (str(w.message) for w in told if "totals of only 6 genes" in str(w.message))
+    assert "a rise in some" in first and "size_factors='total_counts'" in second
+    few.raw = adata
+    np.testing.assert_allclose(folds(few), expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("groupby", "options", "message"),
     [
         ("absent", {}, "`groupby='absent'` is not in"),
         ("barcode", {}, "300 different values"),
+        ("mixed", {}, "both written '1'"),
         ("same", {}, "two groups or more"),
         ("label", {"groups": ["t9"]}, "The choices are 't0', 't1', 't2'"),
         ("label", {"reference": "t9"}, "`reference='t9'`"),
@@ -195,6 +301,7 @@ def test_scanpys_tools_read_a_saved_result(tmp_path):
 def test_mistakes_leave_the_object_as_it_was(groupby, options, message):
     adata = simulate()
     adata.obs["barcode"], adata.obs["same"] = adata.obs_names, "one"
+    adata.obs["mixed"] = np.array([1, "1", "2"] * 100, object)
     adata.layers.update(logs=adata.X.log1p(), negative=-adata.X, zeros=0 * adata.X)
     adata.uns["psne"] = {"format_version": 1, "params": {}, "basis": "X_psne"}
     before = snapshot(adata)

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..model.wild import is_wild
 from .sums import COUNTS, DETECTED, SQUARES, WEIGHTED
 
 # A difference within this many standard errors scores 0. One sample, however wild, makes about 1.
-NOISE_ERRORS = 3.0
-# A sample this many times beyond its group's 90th percentile would outweigh a small group.
-WILD = 30
+NOISE_Z = 3.0
 _PRIOR_COUNTS = 0.5  # Added to the smaller side, and its rate to the other: no ratio is infinite.
 
 
@@ -80,13 +79,10 @@ def stratify(groups: Array, batches: Array | None) -> Strata:
 
 def wild_samples(totals: Array, sizes: Array, groups: Array) -> Array:
     """Mark the samples whose counts, size or their ratio are far beyond their group's."""
-    is_wild = np.zeros(len(groups), bool)
-    rows = np.flatnonzero(totals > 0)
-    rows = rows[np.argsort(groups[rows], kind="stable")]
+    found, rows = np.zeros(len(groups), bool), np.argsort(groups, kind="stable")
     for members in np.split(rows, np.flatnonzero(np.diff(groups[rows])) + 1):
-        for values in (totals[members], sizes[members], totals[members] / sizes[members]):
-            is_wild[members] |= values > WILD * np.quantile(values, 0.9, method="lower")
-    return is_wild
+        found[members] = is_wild(totals[members], sizes[members])
+    return found
 
 
 def contrasts(
@@ -109,8 +105,8 @@ def contrasts(
         if not len(shared):
             yield None
             continue
-        scores, errors, folds = _compare(inside[shared], outside[batches[shared]], typical_size)
-        order = np.lexsort((-errors, -scores))
+        scores, z_scores, folds = _compare(inside[shared], outside[batches[shared]], typical_size)
+        order = np.lexsort((-z_scores, -scores))
         yield Contrast(scores, order, folds, inside.detected, outside.detected)
 
 
@@ -124,34 +120,34 @@ def _by_batch(sums: _Sums, batches: Array, is_wanted: Array) -> _Sums:
 
 
 def _compare(inside: _Sums, outside: _Sums, typical_size: float) -> tuple[Array, Array, Array]:
-    """Given a stratum a batch, return scores, differences in standard errors, and log2 folds."""
+    """Given a stratum a batch, return scores, z-scores, and log2 folds."""
     exposure = inside.exposure + outside.exposure
-    pooled = (inside.by_gene[..., WEIGHTED] + outside.by_gene[..., WEIGHTED]) / exposure
+    common = (inside.by_gene[..., WEIGHTED] + outside.by_gene[..., WEIGHTED]) / exposure
     # Mantel and Haenszel's weights. Both sides get the same, so a batch's effect cancels.
     weights = inside.exposure * outside.exposure / exposure
     weights /= weights.sum()
     (own, own_variance), (other, other_variance) = (
-        _rate_and_variance(side, pooled, weights) for side in (inside, outside)
+        _rate_and_variance(side, common, weights) for side in (inside, outside)
     )
     deviation = np.sqrt(own_variance + other_variance)
-    errors = np.divide(own - other, deviation, out=np.zeros_like(own), where=deviation > 0)
-    # The garrote leaves a clear difference nearly whole.
-    believed = (own - other) * (1 - NOISE_ERRORS**2 / np.maximum(errors**2, NOISE_ERRORS**2))
+    z_scores = np.divide(own - other, deviation, out=np.zeros_like(own), where=deviation > 0)
+    # The non-negative garrote leaves a clear difference nearly whole.
+    shrunken = (own - other) * (1 - NOISE_Z**2 / np.maximum(z_scores**2, NOISE_Z**2))
     prior = _PRIOR_COUNTS / min(inside.size.sum(), outside.size.sum())
-    terms = (other + prior + believed) * np.log1p(believed / (other + prior)) - believed
-    scores = typical_size * np.sign(believed) * np.abs(terms)
-    return scores, errors, np.log2((own + prior) / (other + prior))
+    terms = (other + prior + shrunken) * np.log1p(shrunken / (other + prior)) - shrunken
+    scores = typical_size * np.sign(shrunken) * np.abs(terms)
+    return scores, z_scores, np.log2((own + prior) / (other + prior))
 
 
-def _rate_and_variance(side: _Sums, pooled: Array, weights: Array) -> tuple[Array, Array]:
+def _rate_and_variance(side: _Sums, common: Array, weights: Array) -> tuple[Array, Array]:
     """The variance is Poisson noise, and whatever scatter between samples goes beyond it."""
     sums, n = side.by_gene, side.n_weighed
     rates = sums[..., WEIGHTED] / side.exposure
     scatter = sums[..., SQUARES] - 2 * rates * sums[..., COUNTS] + rates**2 * side.size
     # A lone sample shows no scatter, so all of its value is in doubt.
     scatter = np.where(n > 1, scatter * n / np.maximum(n - 1, 1), sums[..., SQUARES])
-    # At this rate between the two, a difference in standard errors is about the root of the
+    # At this rate between the two, a z-score is about the root of the
     # likelihood ratio, which holds for rare genes too.
-    poisson = n * (rates + 2 * pooled) / 3
+    poisson = n * (rates + 2 * common) / 3
     variances = (poisson + np.maximum(scatter - n * rates, 0)) / side.exposure**2
     return (weights * rates).sum(axis=0), (weights**2 * variances).sum(axis=0)

@@ -1,8 +1,8 @@
 """A gene's rate in each sample, from its counts in the samples nearest in the divergence.
 
-Counts and sizes are pooled over the neighbour graph, and their ratio is drawn towards the gene's
-mean. How far to pool and how much to draw in are chosen for each gene, by how well samples that
-were left out are predicted. A rate thus never leaves the range of the gene's own data.
+Counts and sizes are diffused over the neighbour graph, and their ratio is shrunk towards the gene's
+mean. The steps and the shrinkage are chosen for each gene, by how well held-out samples are
+predicted. With batches, so is whether a batch's samples draw on the other batches at all.
 """
 
 from collections.abc import Iterator
@@ -18,8 +18,8 @@ from ..graph.search import nearest
 from ..runtime.threads import Workers
 
 _NEIGHBORS = 30
-_STEPS = (1, 2, 4, 8)  # Of pooling: from about 15 samples to some hundreds.
-# The weights to try for the mean, in counts: from none to more than a pool holds.
+_STEPS = (1, 2, 4, 8)  # Of diffusion: from about 15 samples to some hundreds.
+# The weights to try for the mean, in counts: from none to more than the neighbours hold.
 _PRIOR_COUNTS = np.logspace(-4, 1, 11, dtype=np.float32)
 _FOLDS = 4
 _CHANCE_GAIN = 8.0  # In log likelihood: what the best of these choices may gain on pure noise.
@@ -32,8 +32,9 @@ _BLOCK_ENTRIES = 100_000
 
 @dataclass(frozen=True)
 class _Samples:
-    """What all genes share. The arrays are columns."""
+    """All samples, or a batch, with what all genes share. Sizes and totals are columns."""
 
+    rows: Array
     graph: csr_matrix
     sizes: Array
     totals: Array
@@ -51,8 +52,13 @@ def neighbor_weights(divergence: RateDivergence, workers: Workers) -> csr_matrix
     return csr_matrix(weights, dtype=np.float32)
 
 
-def pooled_rates(
-    counts: csr_matrix, sizes: Array, totals: Array, graph: csr_matrix, workers: Workers
+def estimate_rates(
+    counts: csr_matrix,
+    sizes: Array,
+    totals: Array,
+    batches: Array | None,
+    divergence: RateDivergence,
+    workers: Workers,
 ) -> Array:
     """Return samples x genes: the counts to expect at the median size. Totals are of all genes."""
     sizes = sizes / np.median(sizes[sizes > 0])
@@ -62,40 +68,73 @@ def pooled_rates(
     kept, sizes, totals = (
         v[:, None].astype(np.float32) for v in (kept, kept * sizes, kept * totals)
     )
-    # Random, since rows are often sorted, or take turns by group.
-    folds = np.random.default_rng(0).permutation(len(sizes)) % _FOLDS
-    samples, by_gene = _Samples(graph, sizes, totals, folds), counts.tocsc()
-    parts = workers.over_blocks(
-        lambda genes: _rates(_without_spikes(kept * by_gene[:, genes].toarray()), samples),
-        counts.shape[1],
-        max(_BLOCK_ENTRIES // len(sizes), 1),
-        "estimating rates",
-    )
-    return np.hstack(parts)
+
+    def samples(rows: Array, workers: Workers) -> _Samples:
+        among = RateDivergence(divergence.queries[rows], divergence.keys[rows])
+        # Random, since rows are often sorted, or take turns by group.
+        folds = np.random.default_rng(0).permutation(len(rows)) % _FOLDS
+        return _Samples(rows, neighbor_weights(among, workers), sizes[rows], totals[rows], folds)
+
+    everyone, by_gene, large = samples(np.arange(len(sizes)), workers), counts.tocsc(), []
+    if batches is not None:
+        is_large = np.bincount(batches, sizes[:, 0] > 0) > _NEIGHBORS
+        large = [samples(np.flatnonzero(batches == b), workers) for b in np.flatnonzero(is_large)]
+
+    def estimate(genes: slice) -> Array:
+        block = _winsorized(kept * by_gene[:, genes].toarray())
+        rates, held_out = _rates(block, everyone)
+        if batches is not None:
+            rates, held_out = (_at_batch_level(r, block, sizes, batches) for r in (rates, held_out))
+        for batch in large:
+            own_counts = block[batch.rows]
+            own, own_held_out = _rates(own_counts, batch)
+            is_better = _log_likelihood(own_counts, batch.sizes * own_held_out) >= _log_likelihood(
+                own_counts, batch.sizes * held_out[batch.rows]
+            )
+            rates[batch.rows] = np.where(is_better, own, rates[batch.rows])
+        return rates
+
+    n_at_once = max(_BLOCK_ENTRIES // len(sizes), 1)
+    return np.hstack(workers.over_blocks(estimate, counts.shape[1], n_at_once, "estimating rates"))
 
 
-def _without_spikes(counts: Array) -> Array:
+def _at_batch_level(rates: Array, counts: Array, sizes: Array, batches: Array) -> Array:
+    """Scale a pattern that all batches share to the counts of each, however small it is."""
+    members = csr_matrix((np.ones(len(batches)), (batches, np.arange(len(batches)))))
+    ratios = (members @ counts + 1) / (members @ (sizes * rates) + 1)  # A prior of one count.
+    return rates * ratios.astype(np.float32)[batches]
+
+
+def _log_likelihood(counts: Array, expected: Array) -> Array:
+    logs = np.log(expected, out=np.zeros_like(expected), where=expected > 0)
+    return (counts * logs - expected).sum(axis=0, dtype=float)
+
+
+def _winsorized(counts: Array) -> Array:
     """Cut a gene's two largest counts to its third, lest a wild one light up its neighbours."""
     third = max(len(counts) - 3, 0)
     return np.minimum(counts, np.maximum(np.partition(counts, third, axis=0)[third], 1))
 
 
-def _rates(counts: Array, samples: _Samples) -> Array:
+def _rates(counts: Array, samples: _Samples) -> tuple[Array, Array]:
+    """Return the rates, and those that are predicted without a sample's own counts."""
     means = (counts.sum(axis=0, dtype=float) / samples.sizes.sum(dtype=float)).astype(np.float32)
     rates, seen = np.tile(means, (len(counts), 1)), np.flatnonzero(means)
-    steps, priors, chance = _best_pooling(counts[:, seen], means[seen], samples)
-    pools = _pools(counts[:, seen], samples.sizes, samples.graph)
-    for n_steps, (pooled, exposure) in zip(_STEPS, pools, strict=True):
+    held_out = rates.copy()
+    steps, priors, chance, predicted = _cross_validate(counts[:, seen], means[seen], samples)
+    held_out[:, seen] = np.where(chance < 1, predicted, means[seen])
+    diffusion = _diffuse(counts[:, seen], samples.sizes, samples.graph)
+    for n_steps, (diffused, exposure) in zip(_STEPS, diffusion, strict=True):
         chosen = (steps == n_steps) & (chance < 1)
         genes = seen[chosen]
-        pattern = _shrunk(pooled[:, chosen], exposure, means[genes], priors[chosen])
+        pattern = _shrunk(diffused[:, chosen], exposure, means[genes], priors[chosen])
         # A pattern fades in as it outgrows chance, so one that barely does is barely seen.
         rates[:, genes] = pattern + chance[chosen] ** 2 * (means[genes] - pattern)
-    return rates
+    return rates, held_out
 
 
-def _pools(counts: Array, sizes: Array, graph: csr_matrix) -> Iterator[tuple[Array, Array]]:
-    """Yield the pooled counts and sizes after each of `_STEPS`."""
+def _diffuse(counts: Array, sizes: Array, graph: csr_matrix) -> Iterator[tuple[Array, Array]]:
+    """Yield the diffused counts and sizes after each of `_STEPS`."""
     both = np.hstack([counts, sizes])
     for n_steps in range(1, _STEPS[-1] + 1):
         both = graph @ both
@@ -103,29 +142,33 @@ def _pools(counts: Array, sizes: Array, graph: csr_matrix) -> Iterator[tuple[Arr
             yield both[:, :-1], both[:, -1:]
 
 
-def _shrunk(pooled: Array, exposure: Array, means: Array, priors: Array | np.float32) -> Array:
-    return (pooled + priors) / (exposure + priors / means)
+def _shrunk(diffused: Array, exposure: Array, means: Array, priors: Array | np.float32) -> Array:
+    return (diffused + priors) / (exposure + priors / means)
 
 
-def _held_out_pools(counts: Array, samples: _Samples) -> tuple[Array, Array]:
-    """As `_pools`, with no sample's own counts in its pool."""
-    pooled = np.empty((len(_STEPS), *counts.shape), np.float32)
+def _diffuse_held_out(counts: Array, samples: _Samples) -> tuple[Array, Array]:
+    """As `_diffuse`, with no sample's own counts in its sum."""
+    diffused = np.empty((len(_STEPS), *counts.shape), np.float32)
     exposures = np.empty((len(_STEPS), *samples.sizes.shape), np.float32)
     for fold in range(_FOLDS):
         is_out = samples.folds == fold
-        others = _pools(counts * ~is_out[:, None], samples.sizes * ~is_out[:, None], samples.graph)
-        for place, (some, exposure) in enumerate(others):
-            pooled[place, is_out], exposures[place, is_out] = some[is_out], exposure[is_out]
-    return pooled, exposures
+        others = _diffuse(
+            counts * ~is_out[:, None], samples.sizes * ~is_out[:, None], samples.graph
+        )
+        for step, (some, exposure) in enumerate(others):
+            diffused[step, is_out], exposures[step, is_out] = some[is_out], exposure[is_out]
+    return diffused, exposures
 
 
-def _best_pooling(counts: Array, means: Array, samples: _Samples) -> tuple[Array, Array, Array]:
-    """Return each gene's steps, its prior, and what share of their gain may be from noise."""
+def _cross_validate(counts: Array, means: Array, samples: _Samples) -> tuple[Array, ...]:
+    """Return each gene's steps, prior, share of their gain that may be noise, and predictions."""
     best_gains, best_rates = np.zeros(len(means)), np.tile(means, (len(counts), 1))
     steps, priors = np.zeros(len(means), int), np.ones(len(means), np.float32)
-    for n_steps, pooled, exposure in zip(_STEPS, *_held_out_pools(counts, samples), strict=True):
+    for n_steps, diffused, exposure in zip(
+        _STEPS, *_diffuse_held_out(counts, samples), strict=True
+    ):
         for prior in _PRIOR_COUNTS:
-            rates = _shrunk(pooled, exposure, means, prior)
+            rates = _shrunk(diffused, exposure, means, prior)
             gains = counts * np.log(rates / means) - samples.sizes * (rates - means)
             gains = gains.sum(axis=0, dtype=float)
             better = gains > best_gains
@@ -133,7 +176,7 @@ def _best_pooling(counts: Array, means: Array, samples: _Samples) -> tuple[Array
             steps[better], priors[better] = n_steps, prior
     noise = _gain_from_noise(counts, samples.sizes * best_rates, samples.totals)
     priors = np.maximum(priors, _least_prior(counts, means, samples))
-    return steps, priors, noise / np.maximum(best_gains, noise)
+    return steps, priors, noise / np.maximum(best_gains, noise), best_rates
 
 
 def _gain_from_noise(counts: Array, expected: Array, totals: Array) -> Array:
@@ -149,8 +192,8 @@ def _least_prior(counts: Array, means: Array, samples: _Samples) -> Array:
     """
     sizes, gene_totals = samples.sizes, counts.sum(axis=0, dtype=float)
     excess = ((counts - sizes * means) ** 2).sum(axis=0, dtype=float) - gene_totals
-    doubt = gene_totals * np.sqrt(2 / len(counts))
-    variance = (np.maximum(excess, 0) + doubt) / (sizes**2).sum(dtype=float)
+    standard_error = gene_totals * np.sqrt(2 / len(counts))
+    variance = (np.maximum(excess, 0) + standard_error) / (sizes**2).sum(dtype=float)
     repeated = (counts * _leverage(counts, samples.totals)).sum(axis=0, dtype=float) / gene_totals
     # Squared, since a gene with a middling share has others beside it that place the sample too.
     return (repeated**2 * means**2 / variance).astype(np.float32)

@@ -1,6 +1,6 @@
 """One pass over the counts, for each gene's sums in each stratum (a group within a batch).
 
-A sample with counts y and size s weighs 1 / sqrt(s). That is nearly as exact as pooling counts,
+A sample with counts y and size s weighs 1 / sqrt(s). That is nearly as exact as adding up counts,
 and no few deep samples decide a rate.
 """
 
@@ -16,7 +16,6 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array, CountSource
 from ..runtime.compiled import kernel
 from ..runtime.threads import Workers
-from .rows import RowFacts, joined, row_facts
 
 # The last axis of the sums: of y / sqrt(s), of y^2 / s, of y, and of whether y > 0.
 WEIGHTED, SQUARES, COUNTS, DETECTED = range(4)
@@ -27,24 +26,20 @@ class _Part:
     """A chunk's sums, for the pairs of stratum and gene that it has counts in."""
 
     rows: range
-    places: Array  # Stratum x number of genes + gene.
+    positions: Array  # Stratum x number of genes + gene.
     sums: Array
 
 
-def sum_by_stratum(
-    counts: CountSource, strata: Array, sizes: Array | None, workers: Workers
-) -> tuple[Array, RowFacts]:
-    """Return strata x genes x 4 sums. Sizes default to totals; one of 0 gives no weight."""
+def sum_by_stratum(counts: CountSource, strata: Array, sizes: Array, workers: Workers) -> Array:
+    """Return strata x genes x 4 sums. A size of 0 gives no weight."""
     n_samples, n_genes = counts.shape
     running = _RunningSums((strata.max() + 1) * n_genes)
-    given = np.full(n_samples, np.nan) if sizes is None else sizes
-    results = counts.map(
-        running, np.arange(n_samples), strata, given, workers=workers, stage="summing genes"
+    parts = counts.map(
+        running, np.arange(n_samples), strata, sizes, workers=workers, stage="summing genes"
     )
-    for _, part in results:
-        if part is not None:
-            running.add(part)
-    return running.sums.reshape(-1, n_genes, 4), joined([facts for facts, _ in results])
+    for part in filter(None, parts):
+        running.add(part)
+    return running.sums.reshape(-1, n_genes, 4)
 
 
 class _RunningSums:
@@ -53,16 +48,15 @@ class _RunningSums:
     Parts are added in the order of their rows, which gives the same bytes for any threads.
     """
 
-    def __init__(self, n_places: int) -> None:
-        self.sums = np.zeros((n_places, 4))
+    def __init__(self, n_positions: int) -> None:
+        self.sums = np.zeros((n_positions, 4))
         self._next_row = 0
         self._waiting: dict[int, _Part] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, chunk: csr_matrix, *per_row: Array) -> tuple[RowFacts, _Part | None]:
-        facts, part = _sum_chunk(chunk, *per_row)
-        self.add(part)
-        return facts, None
+    def __call__(self, chunk: csr_matrix, *per_row: Array) -> _Part | None:
+        self.add(_sum_chunk(chunk, *per_row))
+        return None
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         # Another process cannot add to these sums, so there it returns its parts instead.
@@ -72,22 +66,18 @@ class _RunningSums:
         with self._lock:
             self._waiting[part.rows.start] = part
             while (due := self._waiting.pop(self._next_row, None)) is not None:
-                _add_at(due.places, due.sums, self.sums)
+                _add_at(due.positions, due.sums, self.sums)
                 self._next_row = due.rows.stop
 
 
-def _sum_chunk(
-    chunk: csr_matrix, rows: Array, strata: Array, sizes: Array
-) -> tuple[RowFacts, _Part]:
-    facts = row_facts(chunk)
-    sizes = np.where(np.isnan(sizes), facts.totals, sizes)
+def _sum_chunk(chunk: csr_matrix, rows: Array, strata: Array, sizes: Array) -> _Part:
     most = min(chunk.nnz, len(np.unique(strata)) * chunk.shape[1])
-    places, sums = np.empty(most, np.int64), np.empty((most, 4))
+    positions, sums = np.empty(most, np.int64), np.empty((most, 4))
     order, scratch = np.argsort(strata, kind="stable"), np.zeros((chunk.shape[1], 4))
     n = _sum_strata(
-        chunk.indptr, chunk.indices, chunk.data, order, strata, sizes, scratch, places, sums
+        chunk.indptr, chunk.indices, chunk.data, order, strata, sizes, scratch, positions, sums
     )
-    return facts, _Part(range(rows[0], rows[-1] + 1), places[:n].copy(), sums[:n].copy())
+    return _Part(range(rows[0], rows[-1] + 1), positions[:n].copy(), sums[:n].copy())
 
 
 @kernel
@@ -99,7 +89,7 @@ def _sum_strata(
     strata: Array,
     sizes: Array,
     scratch: Array,
-    places: Array,
+    positions: Array,
     sums: Array,
 ) -> int:
     """Sum the rows of one stratum after another in `scratch`; return how many sums there are."""
@@ -117,7 +107,7 @@ def _sum_strata(
             continue
         for column in range(len(scratch)):
             if scratch[column, DETECTED]:
-                places[n] = strata[row] * len(scratch) + column
+                positions[n] = strata[row] * len(scratch) + column
                 for kind in range(4):
                     sums[n, kind], scratch[column, kind] = scratch[column, kind], 0.0
                 n += 1
@@ -125,7 +115,7 @@ def _sum_strata(
 
 
 @kernel
-def _add_at(places: Array, values: Array, sums: Array) -> None:
-    for entry in range(len(places)):
+def _add_at(positions: Array, values: Array, sums: Array) -> None:
+    for entry in range(len(positions)):
         for kind in range(4):
-            sums[places[entry], kind] += values[entry, kind]
+            sums[positions[entry], kind] += values[entry, kind]

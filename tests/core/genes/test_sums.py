@@ -32,17 +32,15 @@ def test_sums_match_numpy_wherever_the_chunks_are_read(workers):
     terms = [counts * weights, (counts * weights) ** 2, counts * (weights > 0), counts > 0]
     expected = [np.stack(terms, axis=2)[groups == group].sum(axis=0) for group in range(3)]
     source = as_source(sparse.csr_matrix(counts))
-    sums, facts = sum_by_stratum(source, groups, sizes, workers)
+    sums = sum_by_stratum(source, groups, sizes, workers)
     np.testing.assert_allclose(sums, expected, rtol=1e-12)
-    np.testing.assert_array_equal(facts.totals, counts.sum(axis=1))
-    assert facts.are_whole
-    assert sum_by_stratum(Elsewhere(source), groups, sizes, workers)[0].tobytes() == sums.tobytes()
+    assert sum_by_stratum(Elsewhere(source), groups, sizes, workers).tobytes() == sums.tobytes()
 
 
 def test_a_clear_difference_scores_its_term_in_the_divergence(workers):
     counts, groups, sizes = example()
     strata = stratify(groups, None)
-    sums = sum_by_stratum(as_source(counts), strata.of_sample, sizes, workers)[0]
+    sums = sum_by_stratum(as_source(counts), strata.of_sample, sizes, workers)
     up, down = (next(contrasts(sums, sizes, strata, [a], b)) for a, b in [(0, None), (1, 0)])
     rates = np.median(sizes) * np.array([2, 9])
     np.testing.assert_allclose(up.scores[3:], rates * (2 * np.log(2) - 1), rtol=0.1)

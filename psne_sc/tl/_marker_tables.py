@@ -1,0 +1,108 @@
+"""Markers in the layout that scanpy's tables, filter and plots read."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.genes.markers import Contrast
+from .._grouping import Grouping
+from .._report import WARNING, say, warn
+from .._results import storage
+
+# HDF5 describes a table's columns in 64 KiB, and each takes this much beside its name.
+_HEADER_BYTES, _BYTES_PER_COLUMN = 65_000, 60
+
+
+def check_names(groups: list[str], genes: pd.Index, pts: bool) -> None:
+    """Tell of names that scanpy could not look up, or anndata not save."""
+    repeated = genes[genes.duplicated()].unique()
+    if pts and (len(repeated) or any("/" in name or not name.strip(".") for name in groups)):
+        raise ValueError(
+            "`pts=True` needs unique gene names, and group names without '/' that are more than "
+            "dots. Rename them, or leave `pts` out: 'pct_nz_group' holds the same shares."
+        )
+    if len(repeated):
+        warn(
+            f"Some genes share a name, such as {str(repeated[0])!r}. Each is ranked on its own, "
+            "but scanpy's filter and plots find genes by name, and will fail. Call "
+            "`adata.var_names_make_unique()` first."
+        )
+    if sum(_BYTES_PER_COLUMN + len(name.encode()) // 8 * 8 for name in groups) > _HEADER_BYTES:
+        warn(
+            f"A result for {len(groups):,} groups is too wide for `write_h5ad`. Name fewer in "
+            "`groups`, or delete it from `uns` before saving."
+        )
+
+
+def tables(found: dict[str, Contrast], genes: pd.Index, pts: bool) -> dict[str, Any]:
+    """Return record arrays with a field for each group, which `rename_categories` renames."""
+    names, results = genes.astype(str).to_numpy(object), found.values()
+
+    def records(columns: Iterable[Any], dtype: Any = np.float32) -> np.recarray:
+        ranked = [column[each.order] for column, each in zip(columns, results, strict=True)]
+        return np.rec.fromarrays(ranked, dtype=[(group, dtype) for group in found])
+
+    no_tests = [np.full(len(names), np.nan)] * len(found)
+    own = {group: each.detected for group, each in found.items()}
+    other = {group: each.detected_in_reference for group, each in found.items()}
+    laid_out: dict[str, Any] = {
+        "names": records([names] * len(found), object),
+        "scores": records(each.scores for each in results),
+        "logfoldchanges": records(each.log2_folds for each in results),
+        "pvals": records(no_tests),
+        "pvals_adj": records(no_tests),
+        "pct_nz_group": records(own.values()),
+        "pct_nz_reference": records(other.values()),
+    }
+    if pts:
+        index = pd.Index(names, dtype=object)
+        laid_out |= {"pts": pd.DataFrame(own, index), "pts_rest": pd.DataFrame(other, index)}
+    return laid_out
+
+
+def column_for_scanpy(
+    adata: AnnData, groupby: str, compared: Grouping
+) -> tuple[str, storage.Changes]:
+    """Return the column of `obs` that holds the groups by their names, and what to write for it.
+
+    Scanpy cuts numbers into bins, and its filter finds no sample in the group "0" of integers.
+    """
+    if not compared.is_renamed:
+        is_text = isinstance(adata.obs, pd.DataFrame) and adata.obs[groupby].dtype != "category"
+        return groupby, {("obs", groupby): compared.labels} if is_text else {}
+    column, labels = f"{groupby}_groups", compared.labels
+    while column in adata.obs.columns and not _may_replace(adata, column, labels):
+        column += "_"
+    say(f"p-SNE: scanpy needs groups as text, so it will read `obs[{column!r}]`.", WARNING)
+    return column, {("obs", column): labels}
+
+
+def _may_replace(adata: AnnData, column: str, labels: pd.Categorical) -> bool:
+    return np.array_equal(np.asarray(adata.obs[column]).astype(str), np.asarray(labels).astype(str))
+
+
+def is_raw_needed(adata: AnnData, genes: pd.Index) -> bool:
+    """Whether scanpy's filter must tell from `raw` which cells show a gene: `X` has no zeros."""
+    if adata.raw is None or adata.isbacked or not genes.isin(adata.raw.var_names).all():
+        return False
+    return adata.X is None or (isinstance(adata.X, np.ndarray) and bool((adata.X[:10] < 0).any()))
+
+
+def warn_of_filter(found: dict[str, Contrast], to_rest: Iterable[Contrast | None]) -> None:
+    """With a reference, scanpy's filter drops our folds and compares `X` with all other cells."""
+    n_misleading = 0
+    for own, rest in zip(found.values(), to_rest, strict=True):
+        if rest is not None:  # These are the filter's defaults.
+            passes = (rest.detected > 0.25) & (rest.detected_in_reference < 0.5)
+            is_higher = (rest.log2_folds > 1) | (rest.detected > 2 * rest.detected_in_reference)
+            n_misleading += int(np.sum(passes & is_higher & (own.log2_folds < 0)))
+    if n_misleading:
+        warn(
+            "Do not pass this result to `scanpy.tl.filter_rank_genes_groups`: it ignores "
+            "`reference`, and would keep genes that a group has less of than the reference. "
+            "Filter with `log2fc_min` in `scanpy.get.rank_genes_groups_df`, or with "
+            "`min_logfoldchange` in the plots."
+        )
