@@ -14,11 +14,16 @@ from ._docs import shared_parameters
 from ._input import options, select
 from ._input.arguments import AUTO, Seed
 from ._input.checks import all_counts, checked_counts
+from ._input.containers import require_matrix
 from ._input.names import column_names, in_order, row_names
+from ._input.places import warn_of_other_unit
 from ._report import report_fit, report_layout
 from ._results.reference import Reference
 from ._results.reuse import gene_set, recorded
 from ._running import running
+
+_PER_SAMPLE = ("size_factors", "smooth_over", "smooth_within")
+_ROUTING = "A pipeline does so after `sklearn.set_config(enable_metadata_routing=True)`."
 
 
 @shared_parameters
@@ -33,7 +38,8 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``) or an array.
     size_factors
         Each sample's depth in the rate model: ``"totals"``, an array, or False. ``"auto"`` is
-        ``"totals"`` for the fitted flavor, and none for the others.
+        ``"totals"`` for the fitted flavor, and none for the others. For cross-validation, pass
+        an array to `fit` instead.
 
     Attributes
     ----------
@@ -50,6 +56,10 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     n_features_in_, feature_names_in_
         The number of features, and their names if `X` was a table with text for names.
     """
+
+    # With metadata routing on, a pipeline hands these over without `set_fit_request`.
+    __metadata_request__transform = dict.fromkeys(_PER_SAMPLE, True)
+    __metadata_request__fit = dict.fromkeys((*_PER_SAMPLE, "batches"), True)
 
     def __init__(
         self,
@@ -103,25 +113,30 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         X: Any,
         y: Any = None,
         *,
+        size_factors: ArrayLike | None = None,
         batches: ArrayLike | None = None,
         smooth_over: ArrayLike | None = None,
         smooth_within: ArrayLike | None = None,
     ) -> "PSNE":
         """Make the map of `X`. `y` is ignored.
 
-        `batches` and `smooth_within` are a label for each sample, or for `batches` a row of them,
-        and `smooth_over` is its time or a row of coordinates; see :func:`psne_sc.tl.psne`. If `X`
-        is a pandas DataFrame, any Series or DataFrame given as these, `size_factors` or `init_pos`
-        is matched with it by its index.
+        `size_factors` are a depth for each sample, and take the place of the estimator's own.
+        Given here, scikit-learn splits them with `X` in cross-validation. `batches` and
+        `smooth_within` are a label for each sample, and `smooth_over` is its time; each may also
+        be several columns. See :func:`psne_sc.tl.psne`. If `X` is a pandas DataFrame, any Series
+        or DataFrame given as these or as `init_pos` is matched with it by its index.
         """
         is_auto = isinstance(self.size_factors, str) and self.size_factors == AUTO.value
         sizes = AUTO if is_auto else self.size_factors
+        sizes = sizes if size_factors is None else size_factors
+        require_matrix(X)
         start = in_order(self.init_pos, row_names(X), "init_pos")
         asked = self.get_params(deep=False)
         asked |= {"batch_key": batches, "init_pos": start, "size_factors": sizes}
         asked |= {"smooth_over": smooth_over, "smooth_within": smooth_within}
         selection = select.from_matrix(X, asked)
-        asked["batch_key"] = None if batches is None else "array"  # As `params_` has any array.
+        for option in ("batch_key", "smooth_over", "smooth_within"):
+            asked[option] = None if asked[option] is None else "array"  # As `params_` has any.
         resolved = options.resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
             counts = checked_counts(selection, resolved, workers)
@@ -154,12 +169,19 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         X: Any,
         y: Any = None,
         *,
+        size_factors: ArrayLike | None = None,
         batches: ArrayLike | None = None,
         smooth_over: ArrayLike | None = None,
         smooth_within: ArrayLike | None = None,
     ) -> Array:
         """Make the map of `X` as `fit` does, and return it."""
-        self.fit(X, batches=batches, smooth_over=smooth_over, smooth_within=smooth_within)
+        self.fit(
+            X,
+            size_factors=size_factors,
+            batches=batches,
+            smooth_over=smooth_over,
+            smooth_within=smooth_within,
+        )
         return self.embedding_.copy()
 
     def transform(
@@ -182,17 +204,18 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if (sizing == "array") != (size_factors is not None):
             raise ValueError(
                 "Pass `size_factors` to `transform` if, and only if, the map was made with an "
-                "array of them."
+                f"array of them. {_ROUTING}"
             )
         if ("smooth_over" in self.params_) != (smooth_over is not None):
             raise ValueError(
-                "Pass `smooth_over` to `transform` if, and only if, the map was made with it."
+                "Pass `smooth_over` to `transform` if, and only if, the map was made with it. "
+                + _ROUTING
             )
         sizes = sizing if size_factors is None else size_factors
         asked = {"size_factors": sizes, "smooth_over": smooth_over, "smooth_within": smooth_within}
-        selection = select.from_matrix(X, asked, least_samples=1)
+        selection = select.from_matrix(X, asked, is_query=True)
         if not self.params_.get("smoothed"):
-            selection = replace(selection, places=None)
+            selection = replace(selection, places=None, doubts=())
         if not self._has_names or column_names(X) is None:
             if len(selection.gene_names) != self.n_features_in_:
                 raise ValueError(
@@ -200,6 +223,9 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                     f"{self.n_features_in_} features as input. To match by name, use DataFrames."
                 )
             selection = replace(selection, gene_names=self._reference.genes.names)
+        if selection.places is not None:
+            known = self._reference
+            warn_of_other_unit(selection.places, known.places, known.smooth_width)
         with running("places on the p-SNE map", self.n_jobs, self.progress) as workers:
             reference = replace(self._reference, coordinates=self.embedding_)
             found = reference.receive(selection, [], False, self.check_values, workers)

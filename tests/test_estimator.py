@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import clustered, embed, purity
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import cross_validate
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
@@ -51,7 +53,7 @@ def test_numbered_columns_of_another_table_are_refused(adata):
 
 
 def test_scikit_learns_conventions(adata):
-    model = clone(PSNE(n_components=3)).set_params(perplexity=10)
+    model = clone(PSNE(n_components=3, max_iter=2)).set_params(perplexity=10)
     with pytest.raises(NotFittedError):
         model.transform(adata.X)
     assert model.fit(adata.X) is model
@@ -61,18 +63,30 @@ def test_scikit_learns_conventions(adata):
     np.testing.assert_array_equal(restored.transform(adata.X[:9]), model.transform(adata.X[:9]))
 
 
-def test_in_a_pipeline(adata):
+def test_size_factors_are_routed_through_a_pipeline_and_its_folds(adata):
     counts, labels = adata.to_df(), adata.obs["label"]
-    pipeline = make_pipeline(PSNE(), KNeighborsClassifier()).set_output(transform="pandas")
-    assert pipeline.fit(counts[:180], labels[:180]).score(counts[180:], labels[180:]) == 1
+    sizes = counts.sum(axis=1).to_numpy()
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(PSNE(max_iter=50), KNeighborsClassifier())
+        pipeline.set_output(transform="pandas")
+        folds = cross_validate(
+            pipeline, counts, labels, cv=2, params={"size_factors": sizes}, return_estimator=True
+        )
+    assert folds["test_score"].tolist() == [1, 1]
+    assert folds["estimator"][0][0].params_["size_factors"] == "array"
+    with pytest.raises(ValueError, match="To cross-validate, pass them to `fit`"):
+        PSNE(size_factors=sizes).fit(counts[:100])
 
 
 def test_batches_and_size_factors_as_arrays():
     adata = clustered()
     adata.obs["size"], adata.obs["batch"] = np.linspace(1, 1.2, 240), list("ab") * 120
-    model = PSNE(size_factors=adata.obs["size"].to_numpy())
-    points = model.fit_transform(adata.X, batches=list("ab") * 120)
-    np.testing.assert_array_equal(points, embed(adata, size_factors="size", batch_key="batch"))
+    sizes, batches = adata.obs["size"].to_numpy(), list("ab") * 120
+    expected = embed(adata, size_factors="size", batch_key="batch", max_iter=50)
+    for model, given in ((PSNE(size_factors=sizes), None), (PSNE(), sizes)):
+        model.set_params(max_iter=50)
+        points = model.fit_transform(adata.X, size_factors=given, batches=batches)
+        np.testing.assert_array_equal(points, expected)
     with pytest.raises(ValueError, match="Pass `size_factors`"):
         model.transform(adata.X)
     assert purity(model.transform(adata.X, size_factors=adata.obs["size"]), adata.obs["label"]) == 1

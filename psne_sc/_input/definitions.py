@@ -145,20 +145,25 @@ OPTIONS = {
         _fitted(),
     ),
     "labels_key": Option(
-        """A column of ``obs`` with labels for some or all samples; missing means unknown. The
-        differences that part those labels then weigh more, for every sample alike.""",
-        defaults=_fitted(),
+        """A column of ``obs`` with labels for some or all samples, or a list of them whose
+        combinations are the labels. NaN, "Unknown" and the like mean none. The differences that
+        part those labels then weigh more, for every sample alike.""",
+        _columns,
+        _fitted(),
     ),
     "smooth_over": Option(
-        """A numeric column of ``obs`` (time) or a key of ``obsm`` (coordinates). Each sample's
-        rates then draw on its neighbours there. If those predict nothing of it, the counts are
-        left as they are, with a warning.""",
-        defaults=_fitted(),
+        """A numeric column of ``obs`` (time), a list of up to three such as ``["x", "y"]``, or a
+        key of ``obsm`` (coordinates). Each sample's rates then draw on its neighbours there. If
+        those predict nothing of it, the counts are left as they are, with a warning.""",
+        _columns,
+        _fitted(),
     ),
     "smooth_within": Option(
-        """A column of ``obs`` whose groups (trials, sessions, sections) are never pooled. Nor are
-        batches.""",
-        defaults=_fitted(),
+        """A column of ``obs``, or a list of them such as session and trial, whose groups are never
+        pooled. Nor are batches. Name whatever has its own origin or clock: sections, fields of
+        view, trials.""",
+        _columns,
+        _fitted(),
     ),
     "smooth_width": Option(
         """How far to pool, in the unit of `smooth_over`: about the standard deviation of the

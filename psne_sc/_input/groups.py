@@ -1,10 +1,11 @@
-"""Columns that group the samples, as codes from 0: batches, trials and labels."""
+"""Columns that group the samples, as codes from 0: batches, trials and sections."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._core.arrays import Array
 from . import pitfalls
@@ -32,17 +33,23 @@ def batch_codes(
     return (np.column_stack(list(codes.values())) if codes else None), doubts
 
 
-def label_codes(labels: pd.Series, label: str) -> Array:
-    """Return the codes of known labels, and -1 for missing ones."""
-    codes, kinds = pd.factorize(labels)
-    if labels.dtype.kind == "f" and np.any(np.asarray(kinds) % 1 != 0):
-        raise ValueError(
-            f"{label} holds measurements, but `labels_key` takes classes. Cut it into a few, for "
-            "example with `pandas.qcut`."
-        )
-    if np.sum(np.bincount(codes[codes >= 0]) > 1) < 2:
-        raise ValueError(
-            f"{label} must have at least two labels with two samples each to serve as "
-            "`labels_key`. Leave unknown samples missing (NaN), and label more of the others."
-        )
-    return codes
+def as_columns(values: Any, argument: str, n_samples: int) -> dict[str, Any]:
+    """Split one value or a row of them for each sample, or a list of columns, by their labels."""
+    if values is None:
+        return {}
+    table = as_table(values, n_samples)
+    if not isinstance(table, pd.DataFrame):
+        return {f"`{argument}`": table}
+    return {f"Column {i} of `{argument}`": table.iloc[:, i] for i in range(table.shape[1])}
+
+
+def as_table(values: Any, n_samples: int) -> Any:
+    """Return several columns as a DataFrame in which each keeps its type, and one as it is."""
+    if isinstance(values, list | tuple) and len(values) != n_samples:
+        if values and all(np.shape(column) == (n_samples,) for column in values):
+            return pd.DataFrame({i: pd.Series(c).array for i, c in enumerate(values)})
+    elif isinstance(values, pd.MultiIndex):
+        return values.to_frame(index=False, allow_duplicates=True)
+    if isinstance(values, pd.DataFrame) or sparse.issparse(values) or np.ndim(values) != 2:
+        return values
+    return pd.DataFrame(np.asarray(values))

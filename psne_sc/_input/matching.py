@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._report import warn
+from .features import are_barcodes
 
 LEAST_SHARE = 0.2
 # Log totals of mismatched genes correlate by about 0. Those of the same genes do so by over 0.2
@@ -31,7 +32,7 @@ class GeneSet:
 
 
 def match_genes(reference: GeneSet, names: pd.Index) -> Array:
-    """Return the place among `names` of each gene that the reference used, or -1."""
+    """Return the column among `names` of each gene that the reference used, or -1."""
     if names.equals(reference.names):
         return np.flatnonzero(reference.used)
     wanted = reference.names[reference.used]
@@ -44,14 +45,19 @@ def match_genes(reference: GeneSet, names: pd.Index) -> Array:
             + _STORED_NAMES
         )
     first = np.flatnonzero(~names.duplicated())
-    places = names[first].get_indexer(wanted)
-    return np.where(places >= 0, first[places], -1)
+    columns = names[first].get_indexer(wanted)
+    return np.where(columns >= 0, first[columns], -1)
 
 
 def require_overlap(reference: GeneSet, names: pd.Index, is_found: Array, is_needed: Array) -> None:
     """Refuse if too few of the reference's genes are among `names`."""
     n_found, n_needed = int((is_found & is_needed).sum()), int(is_needed.sum())
     if n_found < max(LEAST_SHARE * n_needed, min(2, n_needed)):
+        if are_barcodes(names) and not are_barcodes(reference.names):
+            raise ValueError(
+                f"The new samples look transposed: their features are named like {examples(names)}."
+                " Cells must be rows, and genes columns. Pass their transpose, `.T`."
+            )
         lacking = reference.names[reference.used][is_needed & ~is_found]
         raise ValueError(
             f"Too few genes are shared: {n_found} of the {n_needed} that the map rests on, and "

@@ -24,7 +24,10 @@ def column_names(matrix: Any) -> pd.Index | None:
 
 
 def in_order(values: Any, names: pd.Index | None, argument: str) -> Any:
-    """Return a Series or DataFrame with a row for each of `names`, and anything else as it is."""
+    """Return Series or a DataFrame with a row for each of `names`, and anything else as it is."""
+    if isinstance(values, list | tuple) and values and isinstance(values[0], pd.Series):
+        is_by_row = names is not None and len(values) == len(names)
+        return values if is_by_row else [in_order(column, names, argument) for column in values]
     if names is None or not isinstance(values, pd.Series | pd.DataFrame):
         return values
     index = values.index

@@ -1,8 +1,5 @@
 """Valid input that would quietly spoil a map. Each function returns a warning's text, or None."""
 
-import re
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -15,13 +12,8 @@ _MOSTLY = 0.6  # Clear of a half, which two runs of unequal depth can reach.
 _FEWEST_CELLS = 20  # Fewer deep samples are outliers, not the cells among the droplets.
 
 _SMALLEST_BATCH = 5  # The shift of a smaller one is mostly its samples' own biology.
-_MANY_BATCHES = 20  # Up to here, small batches or fractions (doses, ages) may well be meant.
+_MANY_GROUPS = 20  # Up to here, small groups or numbers (doses, ages) may well be meant as groups.
 _LONE_SHARE = 0.1  # Of the values of a measured column, those in its tails occur only once.
-
-_TYPE_COLUMN = re.compile(r"(feature|library|data).?(types?|class)|modalit(y|ies)|assays?", re.I)
-_EXPRESSION = re.compile(r"gene.?expression|gex|m?rna|genes?", re.I)
-# CELLxGENE keeps the genes' biotypes under "feature_type". They are all one measurement.
-_BIOTYPE = re.compile(r"protein.coding|li?ncRNA|.*pseudogene", re.I)
 
 
 @interruptible
@@ -45,26 +37,6 @@ def unfiltered(totals: Array) -> str | None:
     )
 
 
-def type_columns(var: Any) -> list[str]:
-    """Return the columns of `var` that may tell each feature's kind of measurement."""
-    return [name for name in var.columns if isinstance(name, str) and _TYPE_COLUMN.fullmatch(name)]
-
-
-def mixed_types(types: pd.Series, mask: Array | None, recipe: str) -> str | None:
-    """Tell of features of several kinds. `recipe` is code for a mask, with {} for the kind."""
-    sizes = (types if mask is None else types[mask]).dropna().astype(object).value_counts()
-    if len(sizes) < 2 or any(_BIOTYPE.fullmatch(str(kind)) for kind in sizes.index):
-        return None
-    main = next((kind for kind in sizes.index if _EXPRESSION.fullmatch(str(kind))), sizes.index[0])
-    listed = ", ".join(f"{size:,} {kind!r}" for kind, size in sizes.iloc[:5].items())
-    return (
-        f"The features are of mixed types (`var[{types.name!r}]`: {listed}). A few hashtags or "
-        "antibodies can outweigh all the genes, and split every cell type. To use one type, pass "
-        f"`mask_var={recipe.replace('{}', repr(main))}`"
-        + ("." if mask is None else ", joined to your present mask with `&`.")
-    )
-
-
 def unasked_mask(mask: Array) -> str | None:
     """Tell that `var["highly_variable"]` was picked up by itself."""
     if mask.all():
@@ -79,12 +51,10 @@ def unasked_mask(mask: Array) -> str | None:
 def not_batches(batches: pd.Series, codes: Array, label: str) -> str | None:
     """Tell of a column that names samples, or measures them, rather than grouping them."""
     sizes = np.bincount(codes)
-    if len(sizes) <= _MANY_BATCHES:
+    if len(sizes) <= _MANY_GROUPS:
         return None
     are_tiny = np.median(sizes[codes]) < _SMALLEST_BATCH
-    is_measured = batches.dtype.kind in "iuf" and (
-        np.any(batches % 1 != 0) or np.mean(sizes == 1) > _LONE_SHARE
-    )
+    is_measured = batches.dtype.kind in "iuf" and (has_fractions(batches) or are_counts(sizes))
     if not are_tiny and not is_measured:
         return None
     return (
@@ -93,3 +63,13 @@ def not_batches(batches: pd.Series, codes: Array, label: str) -> str | None:
         "value is taken as a batch, which corrects nothing or removes biology. As `batch_key` or "
         "`batches`, give what groups the samples, such as their donor or run."
     )
+
+
+def has_fractions(numbers: pd.Series) -> bool:
+    """Whether any number that is not missing is not whole."""
+    return bool((numbers.dropna() != numbers.dropna().round()).any())
+
+
+def are_counts(sizes: Array) -> bool:
+    """Whether whole numbers that occur this often measure the samples, and do not name groups."""
+    return len(sizes) > _MANY_GROUPS and bool(np.mean(sizes == 1) > _LONE_SHARE)

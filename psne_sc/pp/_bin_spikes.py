@@ -37,7 +37,8 @@ def bin_spikes(
         pynapple ``TsGroup``; or Neo spike trains.
     unit_ids
         For flat times, the unit of each spike, as in a sorter's ``spike_clusters``. Pass a
-        categorical to keep units that never fired.
+        categorical to keep units that never fired, and several columns, such as
+        ``[probe, cluster]``, if clusters are numbered anew on each probe.
     trials
         A table with ``start_time`` and ``stop_time``, such as NWB's; a pynapple ``IntervalSet``; a
         Neo ``Epoch``; or (start, stop) pairs.

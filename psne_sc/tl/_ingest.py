@@ -3,7 +3,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
 from .._core.model.windows import Places
@@ -12,7 +11,10 @@ from .._core.transfer.novelty import NOVEL, many_look_new
 from .._docs import shared_parameters
 from .._input import arguments, select
 from .._input.checks import all_counts, valid_counts
+from .._input.columns import obs_column, places_of
+from .._input.labels import Annotation, annotation
 from .._input.matching import examples, match_genes
+from .._input.places import warn_of_other_unit
 from .._report import warn
 from .._results import origin, storage
 from .._results.reference import Arrivals, Reference
@@ -47,12 +49,14 @@ def ingest(
     adata
         The new cells, as raw counts. If the map was made with size factors from a column of
         ``obs``, they need the same column. So too for `smooth_over` and `smooth_within`: they are
-        pooled at the reference's width.
+        pooled at the reference's width, so their coordinates must be in its unit.
     adata_ref
         An object on which :func:`psne_sc.tl.psne` was run, or some of its cells. Its counts are
         read again only if the flavor was not ``"fitted"``.
     obs
-        The columns of ``adata_ref.obs`` to carry over.
+        The columns of ``adata_ref.obs`` to carry over: labels, or numbers such as a pseudotime.
+        They may be known for only some cells; NaN, "Unknown" and the like are never carried.
+        Whole numbers are taken as labels, unless there are over 20 and many occur only once.
     key
         The map's ``key_added``, if it had one.
     align
@@ -71,7 +75,9 @@ def ingest(
         The places, and the map's parameters, under the reference's keys.
     ``obs["label"]``, ``obs["label_confidence"]``
         For each of `obs`, the label with the most affinity among the cell's nearest reference
-        cells, and its share of the affinity, from 0 to 1.
+        cells, and its share among those that have one, from 0 to 1. Numbers are the neighbours'
+        weighted median, with a confidence that falls from 1 if they agree to 0 if they vary as
+        the whole reference does. If no neighbour has a value, it is missing, at confidence 0.
     ``obs["psne_novelty"]``
         From 0 to 1: the share of the reference's own cells that fit it better. One known cell in
         twenty is above 0.95, and most cells of a distinct new type.
@@ -91,20 +97,25 @@ def ingest(
     if adata is adata_ref and not copy:
         raise ValueError("`adata` is the reference, which must not change. Pass `copy=True`.")
     names = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
-    labels = {name: _labels(adata_ref, name) for name in names}
+    labels = {name: _annotation(adata_ref, name) for name in names}
     align = _checked_align(align, batch_key, entry["params"])
     asked = {"layer": layer, "use_raw": use_raw} | _columns_to_read(adata, entry["params"])
     if batch_key is not None:
         asked["batch_key"] = batch_key
-    selection = select.from_anndata(adata, asked, least_samples=1)
+    selection = select.from_anndata(adata, asked, is_query=True)
     batches = None if batch_key is None else selection.batches
     selection = replace(selection, empty_key=storage.empty_key(key), batches=batches)
 
     with running("places on the p-SNE map", n_jobs, progress) as workers:
         reference = _reference(adata_ref, key, entry, workers)
-        codes = [known.codes for known in labels.values()]
-        found = reference.receive(selection, codes, align, check_values, workers)
-    _warn_of_strangers(found, storage.novelty_key(key), entry["params"])
+        for doubt in filter(None, (column.doubt for column in labels.values())):
+            warn(doubt)
+        if selection.places is not None:
+            spacing = entry["params"].get("smooth_spacing")
+            warn_of_other_unit(selection.places, reference.places, reference.smooth_width, spacing)
+        known = [column.known for column in labels.values()]
+        found = reference.receive(selection, known, align, check_values, workers)
+    _warn_of_novelty(found, storage.novelty_key(key), entry["params"])
 
     basis = entry["basis"]
     # Later calls look for these cells' counts by the entry.
@@ -115,10 +126,8 @@ def ingest(
     changes["uns", key] = storage.new_entry(
         {**entry["params"], **read, "align": align}, basis=basis
     )
-    for column, (name, known) in enumerate(labels.items()):
-        changes["obs", name] = pd.Categorical.from_codes(
-            found.placed.carried[:, column].astype(int), dtype=known.dtype
-        )
+    for column, (name, given) in enumerate(labels.items()):
+        changes["obs", name] = given.column(found.placed.carried[:, column])
         changes["obs", f"{name}_confidence"] = found.placed.confidences[:, column]
         # With the same categories, and the same palette or none, a label has one colour in both.
         colours = adata_ref.uns.get(f"{name}_colors")
@@ -138,7 +147,7 @@ def _checked_align(align: Any, batch_key: Any, params: Mapping[str, Any]) -> boo
     return bool(align)
 
 
-def _warn_of_strangers(found: Arrivals, column: str, params: Mapping[str, Any]) -> None:
+def _warn_of_novelty(found: Arrivals, column: str, params: Mapping[str, Any]) -> None:
     if found.trust is not None and (n_left := int((found.trust < 0.5).sum())):
         warn(
             f"{n_left:,} of the {len(found.trust):,} new cells are in batches that cover few of "
@@ -162,22 +171,24 @@ def _columns_to_read(adata: AnnData, params: Mapping[str, Any]) -> dict[str, Any
     if not params.get("smoothed"):
         return asked
     for option in ("smooth_over", "smooth_within"):
-        asked[option] = column = params.get(option)
-        if column is not None and column not in [*adata.obs.columns, *adata.obsm]:
-            raise arguments.MissingKeyError(
-                f"The reference was mapped with `{option}={column!r}`, and new samples are "
-                f"smoothed alike, but `adata` has no {column!r}. Add it, in the reference's unit."
-            )
+        asked[option] = arguments.column_names(option, params.get(option))
+        for column in asked[option]:
+            if column not in [*adata.obs.columns, *adata.obsm]:
+                raise arguments.MissingKeyError(
+                    f"The reference was mapped with {column!r} as `{option}`, and new samples are "
+                    f"smoothed alike, but `adata` has no {column!r}. Add it, in the reference's "
+                    "unit."
+                )
     if origin.has_columns(adata, params.get("batch_key")):
         asked["batch_key"] = params["batch_key"]
     return asked
 
 
-def _labels(adata: AnnData, name: str) -> pd.Categorical:
-    """Return a column with the categories that scanpy gives it in a plot: c2 before c10."""
-    table = select.obs_column(adata, "obs", name, "adata_ref").to_frame().copy()
+def _annotation(adata: AnnData, name: str) -> Annotation:
+    """Read a column with the categories that scanpy gives it in a plot: c2 before c10."""
+    table = obs_column(adata, "obs", name, "adata_ref").to_frame().copy()
     adata.strings_to_categoricals(table)
-    return pd.Categorical(table[name])
+    return annotation(table[name], f"`adata_ref.obs[{name!r}]`")
 
 
 def _places(adata_ref: AnnData, params: Mapping[str, Any]) -> Places | None:
@@ -185,7 +196,7 @@ def _places(adata_ref: AnnData, params: Mapping[str, Any]) -> Places | None:
     if not params.get("smoothed"):
         return None
     try:
-        return select.places_of(adata_ref, _columns_to_read(adata_ref, params), "adata_ref")
+        return places_of(adata_ref, _columns_to_read(adata_ref, params), "adata_ref")
     except (KeyError, ValueError):
         return None
 
@@ -199,15 +210,15 @@ def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Work
         return Reference(genes, rates, coordinates, None, width, _places(adata, params))
     asked = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
     selection = select.from_anndata(adata, asked, name="adata_ref")
-    places = match_genes(genes, selection.gene_names)
-    if (places < 0).any():
+    columns = match_genes(genes, selection.gene_names)
+    if (columns < 0).any():
         raise ValueError(
             f"The genes of `adata_ref` have changed since its map was made: it lacks stored names "
-            f"like {examples(genes.names[genes.used][places < 0])}. "
+            f"like {examples(genes.names[genes.used][columns < 0])}. "
             "Run `psne_sc.tl.psne(adata_ref)` again."
         )
-    mask = np.isin(np.arange(len(selection.gene_names)), places)
+    mask = np.isin(np.arange(len(selection.gene_names)), columns)
     counts = valid_counts(replace(selection, mask=mask), params["check_values"], workers)
-    in_stored_order = all_counts(counts, workers)[:, np.cumsum(mask)[places] - 1].sorted_indices()
+    in_stored_order = all_counts(counts, workers)[:, np.cumsum(mask)[columns] - 1].sorted_indices()
     coordinates = storage.read_coordinates(adata, key, "adata_ref")
     return Reference(genes, in_stored_order, coordinates, float(params["epsilon"]))

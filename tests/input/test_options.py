@@ -1,9 +1,12 @@
 """A wrong option is refused, with the way out, before any work."""
 
 import sys
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
+from anndata.experimental import AnnCollection
 from helpers import embed, run_python, snapshot
 
 import psne_sc
@@ -42,6 +45,10 @@ import psne_sc
         ({"size_factors": "gappy"}, "row 3 has nan"),
         ({"batch_key": "gappy"}, "missing.*first at row 3"),
         ({"batch_key": "donor"}, "choices are 'label'"),
+        ({"labels_key": ["label", "type"]}, "'type'.*choices are 'label'"),
+        ({"smooth_over": ["gappy", "y"]}, "'y'.*choices are 'label'"),
+        ({"smooth_over": np.arange(240)}, "values in a column"),
+        ({"smooth_within": ["label"]}, "needs `smooth_over`"),
         ({"random_state": -1}, "at least 0"),
         ({"n_jobs": 0}, "at least 1"),
         ({"key_added": "a/b"}, "plain name"),
@@ -71,6 +78,42 @@ def test_the_wrong_kind_of_data_is_sent_to_the_right_call(adata):
         psne_sc.tl.psne(adata.X)
     with pytest.raises(TypeError, match=r"psne_sc\.tl\.psne"):
         psne_sc.PSNE().fit(adata)
+    with pytest.raises(TypeError, match=r"not object\. Pass the array"):
+        psne_sc.PSNE().fit(object())
+
+
+def test_every_call_refuses_a_container_with_the_part_to_pass(mapped, no_work):
+    def stand_in(name, **parts):
+        return type(name, (), parts | {"__getitem__": lambda *_: pytest.fail("it was read")})()
+
+    mapped.raw = mapped.copy()
+    fitted = psne_sc.PSNE()
+    fitted.embedding_, fitted.params_ = mapped.obsm["X_psne"], {}
+    for held, part in [
+        (stand_in("MuData", mod={"prot": mapped, "rna": mapped}), r"'prot', 'rna'.*\['rna'\]"),
+        (stand_in("SpatialData", tables={"table": mapped}), r"\.tables\['table'\]"),
+        (AnnCollection([mapped]), r"concat\(\w+\.adatas\)"),
+        (mapped.raw, "use_raw=True"),
+        ({"day1": mapped}, r"\['day1'\].*concat"),
+        ([mapped, mapped], r"\[0\].*concat"),
+        ("cells.h5ad", "read_h5ad"),
+        (Path("cells.h5ad"), "read_h5ad"),
+    ]:
+        for call in (
+            psne_sc.tl.psne,
+            psne_sc.tl.score,
+            psne_sc.pp.neighbors,
+            psne_sc.pl.psne,
+            psne_sc.pl.cost,
+            partial(psne_sc.tl.markers, groupby="label"),
+            partial(psne_sc.get.rates, genes="g0"),
+            partial(psne_sc.tl.ingest, adata_ref=mapped),
+            partial(psne_sc.tl.ingest, mapped),
+            psne_sc.PSNE().fit_transform,
+            fitted.transform,
+        ):
+            with pytest.raises(TypeError, match=part):
+                call(held)
 
 
 @pytest.mark.parametrize("flavor", ["fitted", "paper"])

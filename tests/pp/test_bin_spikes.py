@@ -207,3 +207,10 @@ def test_own_columns_are_kept_beside_ours(tmp_path):
 def test_mistakes(times, options, message):
     with pytest.raises(ValueError, match=message):
         bin_spikes(times, **options)
+
+
+def test_clusters_that_are_numbered_anew_on_each_probe():
+    spikes = pd.DataFrame({"probe": list("baab"), "cluster": [1, 10, 2, 1], "time": [0.5] * 4})
+    for ids in ([spikes["probe"], spikes["cluster"]], spikes[["probe", "cluster"]][::-1]):
+        adata = bin_spikes(spikes["time"], unit_ids=ids, trials=[(0, 1)])
+        assert adata.to_df().iloc[0].to_dict() == {"a_2": 1, "a_10": 1, "b_1": 2}

@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import as_adata, as_reads, clustered, embed, run_python, snapshot
+from helpers import as_adata, as_reads, clustered, recording, run_python, snapshot
 from scipy.spatial.distance import cdist
 
 import psne_sc
@@ -13,11 +13,11 @@ from psne_sc._core.model.model import project
 DATA = Path(__file__).parents[1] / "data"
 
 
-def split(**options):
+def split(max_iter=None, **options):
     cells = clustered(400)
     cells.obs["size"] = cells.X.sum(axis=1).A1
     reference, new = cells[:300].copy(), cells[300:].copy()
-    psne_sc.tl.psne(reference, **options)
+    psne_sc.tl.psne(reference, max_iter=max_iter, **options)
     return reference, new
 
 
@@ -77,7 +77,7 @@ def test_missing_genes_are_not_zeros(flavor):
 
 
 def test_too_few_or_unclear_genes_are_refused():
-    reference, new = split()
+    reference, new = split(max_iter=1)
     with pytest.raises(ValueError, match="Too few genes are shared: 10 of the 120"):
         ingested(new[:, :10], reference)
     new.var_names = ["g1", *new.var_names[1:]]
@@ -85,13 +85,69 @@ def test_too_few_or_unclear_genes_are_refused():
         psne_sc.tl.ingest(new, reference)
 
 
-def test_confidence_is_low_for_a_label_that_the_counts_do_not_tell():
-    reference, new = split(key_added="atlas")
-    reference.obs["coin"] = np.random.default_rng(0).choice(["a", "b", None], 300)
-    psne_sc.tl.ingest(new, reference, obs=["label", "coin"])
-    assert new.obs["coin_confidence"].mean() < 0.6 < 0.95 < new.obs["label_confidence"].mean()
-    assert set(new.obs["coin"]) == {"a", "b"}
+def test_confidence_is_that_of_the_labelled_neighbours():
+    reference, new = split(key_added="atlas", max_iter=1)
+    rng, truth = np.random.default_rng(0), new.obs["label"].to_numpy(str)
+    labels = reference.obs["label"].to_numpy(str)
+    reference.obs["coin"] = rng.choice(["a", "b"], 300)
+    reference.obs["some"] = np.where(rng.random(300) < 0.3, labels, "Unknown")
+    reference.obs["two"] = np.where(labels == "t2", "unassigned", labels)
+    psne_sc.tl.ingest(new, reference, obs=["label", "coin", "some", "two"])
+    assert new.obs["coin_confidence"].mean() < 0.7
+    assert (new.obs[["label_confidence", "some_confidence"]].mean() > 0.95).all()
+    np.testing.assert_array_equal(new.obs["some"], truth)
+    np.testing.assert_array_equal(new.obs["two"].isna(), truth == "t2")
+    np.testing.assert_allclose(new.obs["two_confidence"], truth != "t2", atol=1e-5)
     assert new.obsm["atlas"].shape == (100, 2)
+
+
+def test_numbers_are_carried_as_numbers():
+    reference, new = split(max_iter=1)
+    types, truth = (cells.obs["label"].cat.codes.astype(int) for cells in (reference, new))
+    time = types + np.random.default_rng(0).random(300) / 2
+    numbers = {
+        "time": time.where(np.arange(300) % 4 > 0).astype(np.float32),
+        "nullable": time.astype("Float64").where(np.arange(300) % 4 > 0),
+        "count": (1000 * time).astype(int),
+        "wait": pd.to_timedelta(time, unit="s"),
+        "day": types.astype(float),
+        "is_first": types == 0,
+        "maybe": (types == 0).astype("boolean").where(types < 2),
+    }
+    reference.obs = reference.obs.assign(**numbers, cluster=7 * types)
+    psne_sc.tl.ingest(new, reference, obs=[*numbers, "cluster"])
+    found = new.obs
+    assert found.dtypes[list(numbers)].equals(reference.obs.dtypes[list(numbers)])
+    seconds = found["wait"].dt.total_seconds()
+    for values in (found["time"], found["nullable"], found["count"] / 1000, seconds):
+        np.testing.assert_allclose(values.to_numpy(float), truth + 0.25, atol=0.25)
+    assert found["time_confidence"].between(0.7, 1).all()
+    assert found["day"].equals(truth.astype(float)) and found["is_first"].equals(truth == 0)
+    assert found["maybe"].isna().equals(truth == 2)
+    assert found["cluster"].cat.categories.tolist() == [0, 7, 14]
+
+
+@pytest.mark.filterwarnings("ignore:.*(have no counts|look new)")
+def test_a_query_in_another_unit_is_told():
+    reference, new = recording(600), recording(200, seed=1)
+    options = {"smooth_width": 0.4, "max_iter": 1}
+    psne_sc.tl.psne(reference, smooth_over="time", **options)
+    model = psne_sc.PSNE(**options).fit(reference.X, smooth_over=reference.obs["time"])
+    lost, times = reference.copy(), new.obs["time"].copy()
+    del lost.obs["time"]
+    for scale, result in ((1e-3, "too widely"), (1 / 60, "too widely"), (1e3, "hardly pooled")):
+        new.obs["time"] = scale * times
+        for known in (reference, lost):
+            with pytest.warns(UserWarning, match=f"{result}.*reference's unit"):
+                psne_sc.tl.ingest(new, known)
+        with pytest.warns(UserWarning, match=f"{result}.*reference's unit"):
+            model.transform(new.X, smooth_over=new.obs["time"])
+    new.obs["time"] = times + 1e6
+    for known in (reference, lost):
+        for rows in (slice(None, None, 2), slice(1)):
+            psne_sc.tl.ingest(new[rows], known, copy=True)
+    with pytest.raises(ValueError, match="2 columns for the new samples, and 1"):
+        model.transform(new.X, smooth_over=[times, times])
 
 
 def test_a_reference_with_batches_takes_cells_of_either():
@@ -208,7 +264,7 @@ def test_empty_cells_are_marked_under_the_maps_key():
 
 
 def test_mistakes_say_what_to_do(adata):
-    reference, new = split()
+    reference, new = split(max_iter=1)
     with pytest.raises(KeyError, match=r"psne_sc.tl.psne\(adata_ref\)"):
         psne_sc.tl.ingest(new, adata)
     with pytest.raises(KeyError, match="'label', 'size'"):
@@ -289,11 +345,9 @@ def test_format_2_opens_whole():
 
 @pytest.mark.parametrize("flavor", ["fitted", "counts"])
 def test_the_estimator_gives_what_the_tools_do(flavor):
-    reference, new = split(flavor=flavor)
-    model = psne_sc.PSNE(flavor=flavor)
-    np.testing.assert_array_equal(
-        model.fit_transform(reference.to_df()), embed(reference, flavor=flavor)
-    )
+    reference, new = split(flavor=flavor, max_iter=8)
+    model = psne_sc.PSNE(flavor=flavor, max_iter=8)
+    np.testing.assert_array_equal(model.fit_transform(reference.to_df()), reference.obsm["X_psne"])
     expected = ingested(new, reference).obsm["X_psne"]
     np.testing.assert_array_equal(model.transform(new.X), expected)
     np.testing.assert_array_equal(model.transform(new.to_df().iloc[:, ::-1]), expected)

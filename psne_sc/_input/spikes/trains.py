@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import arguments
+from ..groups import as_table
 from .tables import as_frame, is_nwb_table, is_plain, savable, with_text_index
 from .times import SECOND, Times, is_a, is_time_series, read_times
 from .trials import Intervals, from_interval_set, from_pairs
@@ -45,12 +46,11 @@ def spike_trains(spike_times: Any, unit_ids: Any) -> tuple[list[Train], pd.DataF
 
 def _from_flat_times(spike_times: Any, unit_ids: Any) -> tuple[list[Train], pd.DataFrame]:
     (whole,) = _trains([spike_times], ["With `unit_ids`, `spike_times`"])
-    if isinstance(spike_times, pd.Series) and isinstance(unit_ids, pd.Series):
+    if isinstance(spike_times, pd.Series) and isinstance(unit_ids, pd.Series | pd.DataFrame):
         labels, own = spike_times.index, unit_ids.index
         if own.is_unique and labels.is_unique and labels.isin(own).all():
             unit_ids = unit_ids.reindex(labels)
-    is_categorical = isinstance(getattr(unit_ids, "dtype", None), pd.CategoricalDtype)
-    units = pd.Categorical(unit_ids if is_categorical else np.ravel(unit_ids))
+    units = _unit_of_each_spike(unit_ids, len(whole.times))
     if len(units) != len(whole.times) or units.isna().any():
         raise ValueError(
             f"`unit_ids` must name a unit for each of the {len(whole.times)} spikes, "
@@ -60,6 +60,19 @@ def _from_flat_times(spike_times: Any, unit_ids: Any) -> tuple[list[Train], pd.D
     spikes = np.split(np.argsort(units.codes, kind="stable"), ends)[:-1]
     trains = [Train(whole.times[some], whole.recorded) for some in spikes]
     return trains, pd.DataFrame(index=units.categories)
+
+
+def _unit_of_each_spike(unit_ids: Any, n_spikes: int) -> pd.Categorical:
+    """Several columns, such as probe and cluster, name a unit together: "a_3"."""
+    if isinstance(getattr(unit_ids, "dtype", None), pd.CategoricalDtype):
+        return pd.Categorical(unit_ids)
+    table = as_table(unit_ids, n_spikes)
+    if not isinstance(table, pd.DataFrame) or len(table) != n_spikes or table.shape[1] == 1:
+        return pd.Categorical(np.ravel(unit_ids))
+    units = table.set_axis(range(table.shape[1]), axis="columns")
+    grouped = units.groupby(list(units), observed=True)
+    names = ["_".join(map(str, unit)) for unit in grouped.size().index]
+    return pd.Categorical.from_codes(grouped.ngroup().fillna(-1).astype(int), pd.Index(names))
 
 
 def _from_table(table: pd.DataFrame, in_seconds: bool) -> tuple[list[Train], pd.DataFrame]:

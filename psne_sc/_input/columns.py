@@ -1,0 +1,119 @@
+"""Read what a call is told of each sample: its batches, its labels and its coordinates."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Array
+from .._core.model.windows import Places
+from . import arguments
+from .groups import as_columns, as_table, batch_codes, group_codes
+from .labels import label_codes
+from .names import in_order
+from .places import as_places, overlaid
+
+
+@dataclass(frozen=True)
+class SampleColumns:
+    """The fields of a `Selection` that come from these columns."""
+
+    batches: Array | None
+    labels: Array | None
+    places: Places | None
+    doubts: tuple[str, ...]
+
+
+def of_anndata(
+    adata: AnnData, asked: Mapping[str, Any], name: str, is_query: bool = False
+) -> SampleColumns:
+    """Read the columns that the options name."""
+    batches, doubts = batch_codes(_named(adata, asked, "batch_key", name), adata.n_obs)
+    labels, label_doubts = label_codes(_named(adata, asked, "labels_key", name))
+    places, label = _places_in(adata, asked, batches, name)
+    if places is not None and asked.get("smooth_width") != 0:
+        within = arguments.column_names("smooth_within", asked.get("smooth_within"))
+        doubts.append(overlaid(places, label, obs_columns(adata), within, is_query))
+    return SampleColumns(batches, labels, places, tuple(filter(None, doubts + label_doubts)))
+
+
+def of_arrays(asked: Mapping[str, Any], samples: pd.Index | None, n_samples: int) -> SampleColumns:
+    """Read columns that are given as values. Those with an index are matched with `samples`."""
+
+    def columns(option: str, argument: str) -> dict[str, Any]:
+        return as_columns(in_order(asked.get(option), samples, argument), argument, n_samples)
+
+    batches, doubts = batch_codes(columns("batch_key", "batches"), n_samples)
+    over = as_table(in_order(asked.get("smooth_over"), samples, "smooth_over"), n_samples)
+    within, label = columns("smooth_within", "smooth_within"), "`smooth_over`"
+    places = _places(over, label, within, asked, batches, n_samples)
+    if places is not None and asked.get("smooth_width") != 0:
+        doubts.append(overlaid(places, label, (), [], False))
+    return SampleColumns(batches, None, places, tuple(filter(None, doubts)))
+
+
+def places_of(adata: AnnData, asked: Mapping[str, Any], name: str) -> Places | None:
+    """Return only the samples' coordinates and groups."""
+    batches = batch_codes(_named(adata, asked, "batch_key", name), adata.n_obs)[0]
+    return _places_in(adata, asked, batches, name)[0]
+
+
+def obs_column(adata: AnnData, argument: str, key: Any, name: str = "adata") -> pd.Series:
+    """Return a column of `obs`, in memory even if the table is lazy."""
+    return in_memory(adata.obs, arguments.key(argument, key, adata.obs.columns, f"`{name}.obs`"))
+
+
+def obs_columns(adata: AnnData) -> Iterable[pd.Series]:
+    """Yield every column of `obs`, one at a time."""
+    names = pd.Index(adata.obs.columns)
+    return (in_memory(adata.obs, key) for key in names[~names.duplicated(keep=False)])
+
+
+def in_memory(table: Any, key: str) -> pd.Series:
+    """Return a column of a table that may be lazy."""
+    return table[key] if isinstance(table, pd.DataFrame) else table[[key]].to_memory()[key]
+
+
+def _named(adata: AnnData, asked: Mapping[str, Any], option: str, name: str) -> dict[str, Any]:
+    """Return the columns of `obs` that an option names, by their labels in messages."""
+    return {
+        f"`{name}.obs[{key!r}]`": obs_column(adata, option, key, name)
+        for key in arguments.column_names(option, asked.get(option))
+    }
+
+
+def _places_in(
+    adata: AnnData, asked: Mapping[str, Any], batches: Array | None, name: str
+) -> tuple[Places | None, str]:
+    keys = arguments.column_names("smooth_over", asked.get("smooth_over"))
+    over, label = None, f"`{name}.obs[{keys[0] if len(keys) == 1 else keys!r}]`"
+    if len(keys) == 1:
+        choices = [*adata.obsm, *adata.obs.columns]
+        arguments.key("smooth_over", keys[0], choices, f"`{name}.obs` or `{name}.obsm`")
+    if len(keys) == 1 and keys[0] not in adata.obs.columns:
+        over, label = adata.obsm[keys[0]], f"`{name}.obsm[{keys[0]!r}]`"
+        over = over.to_memory() if hasattr(over, "to_memory") else over
+    elif keys:
+        columns = _named(adata, asked, "smooth_over", name)
+        over = pd.DataFrame({key: column.array for key, column in columns.items()})
+    within = _named(adata, asked, "smooth_within", name)
+    return _places(over, label, within, asked, batches, adata.n_obs), label
+
+
+def _places(
+    over: Any,
+    label: str,
+    within: Mapping[str, Any],
+    asked: Mapping[str, Any],
+    batches: Array | None,
+    n_samples: int,
+) -> Places | None:
+    if over is None:
+        if within or asked.get("smooth_width") is not None:
+            option = "smooth_within" if within else "smooth_width"
+            raise ValueError(f"`{option}` needs `smooth_over`: a time, or coordinates.")
+        return None
+    groupings = [group_codes(values, name, n_samples) for name, values in within.items()]
+    return as_places(over, label, groupings + ([] if batches is None else [*batches.T]), n_samples)
