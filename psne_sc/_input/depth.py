@@ -13,10 +13,10 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._core.model.counts import Counts
 from .._report import say, warn
-from . import pitfalls
 from .checks import Selection
+from .columns import obs_column
+from .features import type_columns
 from .matching import GeneSet
-from .select import obs_column
 
 FEW_GENES = 100
 _HANDFUL = 10
@@ -34,7 +34,7 @@ def picks_genes(mask_var: Any, mask: Array) -> bool:
 def of_same_type(var: Any, mask: Array) -> Array:
     """Widen a mask to all features of its kinds of measurement, such as genes or antibodies."""
     is_same = np.ones(len(mask), bool)
-    for name in pitfalls.type_columns(var) if mask.any() else ():
+    for name in type_columns(var) if mask.any() else ():
         types = pd.factorize(np.asarray(var[name], object))[0]
         is_same &= np.isin(types, types[mask])
     return is_same
