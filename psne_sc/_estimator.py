@@ -12,7 +12,7 @@ from ._core.fitted import fit_rates
 from ._core.pipeline import embed
 from ._docs import shared_parameters
 from ._input import options, select
-from ._input.arguments import AUTO, Seed
+from ._input.arguments import AUTO, SEED_0, Rng, Seed
 from ._input.checks import all_counts, checked_counts
 from ._input.containers import require_matrix
 from ._input.names import column_names, in_order, row_names
@@ -40,6 +40,9 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Each sample's depth in the rate model: ``"totals"``, an array, or False. ``"auto"`` is
         ``"totals"`` for the fitted flavor, and none for the others. For cross-validation, pass
         an array to `fit` instead.
+    rng
+        A NumPy ``Generator`` or ``SeedSequence``, an integer, or None for a new seed. It takes the
+        place of `random_state`, which must then be left at 0.
 
     Attributes
     ----------
@@ -83,6 +86,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         smooth_width: float | None = None,
         check_values: bool = True,
         random_state: Seed = 0,
+        rng: Rng | Literal["auto"] = "auto",
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> None:
@@ -105,6 +109,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.smooth_width = smooth_width
         self.check_values = check_values
         self.random_state = random_state
+        self.rng = rng
         self.n_jobs = n_jobs
         self.progress = progress
 
@@ -126,14 +131,15 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         be several columns. See :func:`psne_sc.tl.psne`. If `X` is a pandas DataFrame, any Series
         or DataFrame given as these or as `init_pos` is matched with it by its index.
         """
-        is_auto = isinstance(self.size_factors, str) and self.size_factors == AUTO.value
-        sizes = AUTO if is_auto else self.size_factors
-        sizes = sizes if size_factors is None else size_factors
+        sizes = _or_auto(self.size_factors) if size_factors is None else size_factors
         require_matrix(X)
         start = in_order(self.init_pos, row_names(X), "init_pos")
         asked = self.get_params(deep=False)
         asked |= {"batch_key": batches, "init_pos": start, "size_factors": sizes}
         asked |= {"smooth_over": smooth_over, "smooth_within": smooth_within}
+        asked["rng"] = _or_auto(self.rng)
+        if isinstance(self.random_state, int) and self.random_state == 0:
+            asked["random_state"] = SEED_0  # A clone cannot tell whether the default was typed.
         selection = select.from_matrix(X, asked)
         for option in ("batch_key", "smooth_over", "smooth_within"):
             asked[option] = None if asked[option] is None else "array"  # As `params_` has any.
@@ -224,8 +230,8 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 )
             selection = replace(selection, gene_names=self._reference.genes.names)
         if selection.places is not None:
-            known = self._reference
-            warn_of_other_unit(selection.places, known.places, known.smooth_width)
+            known, spacing = self._reference, self.params_.get("smooth_spacing")
+            warn_of_other_unit(selection.places, known.places, known.smooth_width, spacing)
         with running("places on the p-SNE map", self.n_jobs, self.progress) as workers:
             reference = replace(self._reference, coordinates=self.embedding_)
             found = reference.receive(selection, [], False, self.check_values, workers)
@@ -236,3 +242,8 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.sparse = tags.input_tags.positive_only = True
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+
+def _or_auto(value: Any) -> Any:
+    """Scikit-learn allows only plain defaults, so a string stands for `AUTO`."""
+    return AUTO if isinstance(value, str) and value == AUTO.value else value

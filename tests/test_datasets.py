@@ -19,7 +19,10 @@ def test_simulations_follow_the_appendix(make, shape, n_groups, low, high, zeros
     assert adata.obs["label"].nunique() == n_groups
     assert (rates.min(), rates.max()) == pytest.approx((low, high), rel=0.03)
     assert (adata.X == 0).mean() == pytest.approx(zeros, abs=0.04)
-    np.testing.assert_array_equal(make().X, adata.X)
+    np.testing.assert_array_equal(make(rng=42).X, adata.X)
+    assert not np.array_equal(make(rng=np.random.default_rng(1)).X, adata.X)
+    with pytest.raises(TypeError, match="not both"):
+        make(rng=1, random_state=42)
     sparser = make(rate_scale=0.2)
     np.testing.assert_allclose(
         sparser.layers["rates"], 0.2 * adata[sparser.obs_names].layers["rates"]

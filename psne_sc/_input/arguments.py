@@ -1,6 +1,7 @@
 """Checks of single arguments. Each error says what would be right."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from enum import Enum
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from .host import usable_cores
 
 Seed = int | np.random.Generator | np.random.RandomState | None
+Rng = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | Sequence[int] | Seed
 
 
 class Default(Enum):
@@ -23,6 +25,13 @@ class Default(Enum):
 
 
 AUTO = Default.AUTO
+
+
+class DefaultSeed(int):
+    """Tells a `random_state` that was left out from the same number typed beside `rng`."""
+
+
+SEED_0, SEED_42 = DefaultSeed(0), DefaultSeed(42)
 
 
 def integer(name: str, value: Any, low: int, high: int = 10**9) -> int:
@@ -94,8 +103,18 @@ def thread_count(n_jobs: Any) -> int:
     return min(int(n_jobs), 1024) if int(n_jobs) > 0 else max(usable_cores() + 1 + int(n_jobs), 1)
 
 
-def seed(random_state: Any) -> int:
+def seed(random_state: Any, rng: Any = AUTO) -> int:
     """Reduce any way to give a seed to an integer that can be saved, and that repeats the run."""
+    if rng is not AUTO:
+        if not isinstance(random_state, DefaultSeed):
+            raise TypeError("Give either `rng` or `random_state`, not both.")
+        with suppress(TypeError, ValueError):
+            is_plain = isinstance(rng, int | np.integer | np.random.RandomState)
+            return seed(rng if is_plain else np.random.default_rng(rng))
+        raise ValueError(
+            "`rng` must be an integer of at least 0, a NumPy Generator or SeedSequence, or None, "
+            f"not {rng!r}."
+        )
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         return int.from_bytes(random_state.bytes(8), "little") >> 1
     if random_state is not None:

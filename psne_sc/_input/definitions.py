@@ -20,7 +20,7 @@ class Option:
     """An option of the public calls."""
 
     doc: str
-    # None: it points into the data, and is checked where it is looked up.
+    # None: it is checked where it is looked up, as are those that point into the data.
     check: Callable[[str, Any], Any] | None = None
     # What None stands for, in each flavor that the option applies to. None: it applies to all.
     defaults: Mapping[str, Any] | None = None
@@ -176,9 +176,11 @@ OPTIONS = {
         refuse those. Negative, NaN and infinite values are always refused.""",
         flag,
     ),
-    "random_state": Option(
-        "The seed. The same seed gives the same bytes, for any `n_jobs`.",
-        lambda _, value: arguments.seed(value),
+    "random_state": Option("The seed. The same seed gives the same bytes, for any `n_jobs`."),
+    "rng": Option(
+        """Instead of `random_state`: a NumPy ``Generator`` or ``SeedSequence``, an integer, or None
+        for a new seed. The integer that repeats the run is recorded as ``random_state``.""",
+        shapes_result=False,
     ),
     "n_jobs": Option(
         "The number of threads. Default: the cores that the process may use.", shapes_result=False

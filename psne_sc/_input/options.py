@@ -64,6 +64,8 @@ def resolve(asked: Mapping[str, Any]) -> Resolved:
                 value = False if name == "size_factors" else option.defaults[flavor]
         is_unset = value is None and option.defaults is not None
         values[name] = value if is_unset or option.check is None else option.check(name, value)
+    if "random_state" in values:
+        values["random_state"] = arguments.seed(values["random_state"], asked.get("rng", AUTO))
     return Resolved(values)
 
 

@@ -6,10 +6,12 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._input import arguments
-from .._input.arguments import Seed
+from .._input.arguments import AUTO, SEED_42, Default, Rng, Seed
 
 
-def angular(*, rate_scale: float = 1.0, random_state: Seed = 42) -> AnnData:
+def angular(
+    *, rate_scale: float = 1.0, random_state: Seed = SEED_42, rng: Rng | Default = AUTO
+) -> AnnData:
     """The paper's angular simulation: 60 trials x 40 neurons, in three arcs of a ring.
 
     Parameters
@@ -18,13 +20,15 @@ def angular(*, rate_scale: float = 1.0, random_state: Seed = 42) -> AnnData:
         Multiplies the rates, which run from 1 to 9. Less gives sparser counts.
     random_state
         The seed. The draws are not those of the paper's figures.
+    rng
+        Instead of `random_state`: a NumPy ``Generator`` or ``SeedSequence``, or an integer.
 
     Returns
     -------
     Counts in ``X``, true rates in ``layers["rates"]``, and in ``obs`` the group (``label``), the
     angle (``t``) and the height (``h``).
     """
-    rng = np.random.default_rng(arguments.seed(random_state))
+    rng = np.random.default_rng(arguments.seed(random_state, rng))
     groups, neurons = np.repeat(np.arange(3), 20), np.arange(40)
     t = 1.5 * np.pi + 2 * np.pi * (groups + rng.random(len(groups))) / 3
     h = rng.uniform(0, 10, len(groups))
@@ -34,7 +38,9 @@ def angular(*, rate_scale: float = 1.0, random_state: Seed = 42) -> AnnData:
     return _observe(rates, rate_scale, groups, t, h, rng)
 
 
-def sparse_sequential(*, rate_scale: float = 1.0, random_state: Seed = 42) -> AnnData:
+def sparse_sequential(
+    *, rate_scale: float = 1.0, random_state: Seed = SEED_42, rng: Rng | Default = AUTO
+) -> AnnData:
     """The paper's sparse simulation: 120 trials x 30 neurons, in four stretches of a strip.
 
     As in the paper, trials without a spike are dropped.
@@ -45,13 +51,15 @@ def sparse_sequential(*, rate_scale: float = 1.0, random_state: Seed = 42) -> An
         Multiplies the rates, which run from 0.1 to 2.6. Less gives sparser counts.
     random_state
         The seed. The draws are not those of the paper's figures.
+    rng
+        Instead of `random_state`: a NumPy ``Generator`` or ``SeedSequence``, or an integer.
 
     Returns
     -------
     Counts in ``X``, true rates in ``layers["rates"]``, and in ``obs`` the group (``label``), the
     place along the strip (``t``) and across it (``h``).
     """
-    rng = np.random.default_rng(arguments.seed(random_state))
+    rng = np.random.default_rng(arguments.seed(random_state, rng))
     groups, neurons = np.repeat(np.arange(4), 30), np.arange(30)
     t = 1.5 + 1.5 * (groups + rng.random(len(groups)))
     h = rng.uniform(0, 5, len(groups))

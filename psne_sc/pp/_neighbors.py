@@ -4,18 +4,23 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._core.arrays import Array
 from .._core.graph.affinities import fuzzy_connectivities
+from .._core.graph.divergence import RateDivergence
 from .._core.graph.symmetry import as_graph
 from .._core.pipeline import rate_neighbors
+from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._input import arguments, options, select
-from .._input.arguments import AUTO, Default, Seed
+from .._input.arguments import AUTO, SEED_0, Default, Rng, Seed
 from .._input.checks import checked_counts
 from .._input.limits import refuse_many_edges
 from .._report import report_fit, warn
 from .._results import storage
 from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
+
+_EDGES_AT_ONCE = 16_384
 
 
 @shared_parameters
@@ -30,12 +35,13 @@ def neighbors(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
-    labels_key: str | None = None,
-    smooth_over: str | None = None,
-    smooth_within: str | None = None,
+    labels_key: str | Sequence[str] | None = None,
+    smooth_over: str | Sequence[str] | None = None,
+    smooth_within: str | Sequence[str] | None = None,
     smooth_width: float | None = None,
     check_values: bool = True,
-    random_state: Seed = 0,
+    random_state: Seed = SEED_0,
+    rng: Rng | Default = AUTO,
     n_jobs: int | None = None,
     progress: bool = True,
     key_added: str | None = None,
@@ -65,7 +71,8 @@ def neighbors(
     None, or the copy. These are set:
 
     ``obsp["distances"]``
-        The root of the divergence from each cell to its neighbours.
+        The root of the divergence from each cell to its neighbours. Those of a shallow or smoothed
+        cell are chosen over the rates that its counts leave open, so not all are its nearest.
     ``obsp["connectivities"]``
         UMAP's symmetric weights for those distances.
     ``uns["neighbors"]``, ``obsm["neighbors_factors"]``
@@ -90,9 +97,8 @@ def neighbors(
         fit = fit_or_reuse(adata, counts, resolved.rates, workers)
         report_fit(fit.rates, resolved.params)
         found = rate_neighbors(counts, fit.rates, size - 1, seed, workers)
-        # Never zero: scanpy drops stored zeros, which would cut equal cells apart.
-        distances = np.sqrt(np.maximum(found.divergences, 1e-12))
-        connectivities = fuzzy_connectivities(found.indices, distances, workers)
+        indices, distances = _by_distance(found.indices, fit.rates.divergence(workers), workers)
+        connectivities = fuzzy_connectivities(indices, distances, workers)
 
     # With `use_rep`, scanpy's tools make no PCA of the counts. There is no `metric`, which only
     # `sc.tl.ingest` insists on: it would compare these factors with another fit's, or with counts.
@@ -100,7 +106,7 @@ def neighbors(
     params["use_rep"] = storage.per_sample_keys(key)["factors"]
     params |= recorded(resolved, selection, counts, fit.rates)
     contents, changes = fit.stored(key)
-    changes["obsp", f"{prefix}distances"] = as_graph(found.indices, distances)
+    changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
     changes["obsp", f"{prefix}connectivities"] = connectivities
     changes["uns", key] = storage.new_entry(
         params,
@@ -110,3 +116,23 @@ def neighbors(
         **contents,
     )
     return storage.write(adata, storage.replacing(adata, key) | changes, copy)
+
+
+def _by_distance(
+    indices: Array, divergence: RateDivergence, workers: Workers
+) -> tuple[Array, Array]:
+    """Return each row's neighbours and their distances, nearest first.
+
+    The search's own divergences will not do: they are between draws around the rates.
+    """
+    ordered, distances = np.empty_like(indices), np.empty(indices.shape, np.float32)
+
+    def fill(rows: slice) -> None:
+        # Never zero: scanpy drops stored zeros, which would cut equal cells apart.
+        found = np.sqrt(np.maximum(divergence.pairs(rows, indices[rows]), 1e-12))
+        order = np.argsort(found, axis=1, kind="stable")
+        ordered[rows] = np.take_along_axis(indices[rows], order, axis=1)
+        distances[rows] = np.take_along_axis(found, order, axis=1)
+
+    workers.over_blocks(fill, len(indices), _EDGES_AT_ONCE // indices.shape[1] + 1)
+    return ordered, distances

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._core.pipeline import embed
 from .._docs import shared_parameters
 from .._input import arguments, options, select
-from .._input.arguments import AUTO, Default, Seed
+from .._input.arguments import AUTO, SEED_0, Default, Rng, Seed
 from .._input.checks import all_counts, checked_counts
 from .._input.names import in_order
 from .._report import HINT, report_fit, report_layout, say
@@ -42,12 +42,13 @@ def psne(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
-    labels_key: str | None = None,
+    labels_key: str | Sequence[str] | None = None,
     smooth_over: str | Sequence[str] | None = None,
     smooth_within: str | Sequence[str] | None = None,
     smooth_width: float | None = None,
     check_values: bool = True,
-    random_state: Seed = 0,
+    random_state: Seed = SEED_0,
+    rng: Rng | Default = AUTO,
     n_jobs: int | None = None,
     progress: bool = True,
     key_added: str | None = None,

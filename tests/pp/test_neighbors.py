@@ -2,10 +2,11 @@ import anndata as ad
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import as_adata, clustered, embed, run_python
+from helpers import as_adata, clustered, embed, recording, run_python
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
+from psne_sc._core.graph import search
 from psne_sc._results import reuse, storage
 
 
@@ -48,25 +49,34 @@ def test_umap_runs_on_the_graph(adata, tmp_path):
     assert [float(value) > 0.9 for value in purities] == [True, True]
 
 
-@pytest.mark.parametrize("most_exact", [100, 1000])
-def test_graph_is_as_scanpy_writes_it(adata, most_exact, monkeypatch):
-    monkeypatch.setattr("psne_sc._core.graph.search.MOST_EXACT_SEARCH", most_exact)
-    psne_sc.pp.neighbors(adata, n_neighbors=10)
+@pytest.mark.parametrize("is_exact", [True, False])
+@pytest.mark.parametrize("kind", ["deep", "shallow", "smoothed"])
+@pytest.mark.filterwarnings("ignore:.*have no counts")
+def test_the_graph_is_scanpys_kind_with_the_true_distances(kind, is_exact, workers, monkeypatch):
+    indexes, inverted_file = [], search.InvertedFile
+    monkeypatch.setattr(search, "InvertedFile", lambda *a: indexes.append(1) or inverted_file(*a))
+    if not is_exact:
+        monkeypatch.setattr(search, "MOST_EXACT_SEARCH", 100)
+        monkeypatch.setattr(search, "MOST_EXACT_IF_SURE", 100)
+    adata = recording(600) if kind == "smoothed" else clustered(depth=400 if kind == "deep" else 10)
+    options = {"smooth_over": "time", "smooth_width": 0.3} if kind == "smoothed" else {}
+    psne_sc.pp.neighbors(adata, n_neighbors=10, **options)
+    assert bool(indexes) != is_exact
+
     distances, weights = adata.obsp["distances"], adata.obsp["connectivities"]
     assert (distances.getnnz(axis=1) == 9).all()
     assert not distances.diagonal().any()
+    assert (np.diff(distances.data.reshape(-1, 9)) >= 0).all()
     assert abs(weights - weights.T).max() < 1e-6
     assert 0 < weights.data.min() <= weights.data.max() <= 1 + 1e-6
-    labels = adata.obs["label"].to_numpy()
-    assert (labels[weights.nonzero()[0]] == labels[weights.nonzero()[1]]).all()
-
-
-def test_distances_are_roots_of_the_divergence(adata, workers):
-    psne_sc.pp.neighbors(adata)
     divergence = storage.read_rates(adata, "neighbors").divergence(workers)
-    graph = adata.obsp["distances"].tocoo()
-    expected = (divergence.queries[graph.row] * divergence.keys[graph.col]).sum(axis=1)
-    np.testing.assert_allclose(graph.data**2, expected, rtol=1e-2, atol=1e-3)
+    true, graph = divergence.queries.astype(float) @ divergence.keys.T, distances.tocoo()
+    np.testing.assert_allclose(graph.data**2, true[graph.row, graph.col], rtol=1e-4, atol=2e-6)
+    if kind == "deep":
+        labels = adata.obs["label"].to_numpy()
+        assert (labels[weights.nonzero()[0]] == labels[weights.nonzero()[1]]).all()
+        np.fill_diagonal(true, np.inf)
+        assert np.mean(true[graph.row, graph.col] <= np.sort(true)[graph.row, 8]) > 0.9
 
 
 def test_a_graph_and_a_map_do_not_overwrite_each_other(mapped):
@@ -86,7 +96,8 @@ def test_scanpys_ingest_fails_rather_than_compare_two_fits(adata):
 
 def test_duplicates_stay_connected(adata):
     twins = as_adata(np.repeat(adata.X[:20].toarray(), 30, axis=0))
-    psne_sc.pp.neighbors(twins)
+    with pytest.warns(UserWarning, match="exact copies"):
+        psne_sc.pp.neighbors(twins)
     assert (twins.obsp["distances"].data > 0).all()
 
 
