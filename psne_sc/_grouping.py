@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from ._core.arrays import Array
 from ._input import arguments
-from ._input.select import obs_column
+from ._input.columns import joint_column
 from ._report import warn
 
 
@@ -27,6 +27,7 @@ _BLANK = "(blank)"  # NumPy's records cannot have a field without a name.
 class Grouping:
     """Codes index `names`. Samples without a group come last, as part of the rest."""
 
+    column: str  # Of `obs`, or several joined.
     names: list[str]
     codes: Array
     ranked: list[int]
@@ -53,9 +54,11 @@ class Grouping:
         return np.bincount(self.codes, minlength=len(self.names) + 1)[:-1]
 
 
-def grouping(adata: AnnData, groupby: str, groups: Any, reference: Any) -> Grouping:
+def grouping(adata: AnnData, groupby: Any, groups: Any, reference: Any) -> Grouping:
     """Read and check the groups. They are found by their value, or by its text."""
-    labels, where = _categories(obs_column(adata, "groupby", groupby)), f"`adata.obs[{groupby!r}]`"
+    column = joint_column(adata, "groupby", groupby)
+    labels, where = _categories(column), f"`adata.obs[{groupby!r}]`"
+    is_joint = len(arguments.column_names("groupby", groupby)) > 1
     values = list(labels.categories)
     names = [str(value) or _BLANK for value in values]
     if len(set(names)) < len(names):
@@ -96,7 +99,7 @@ def grouping(adata: AnnData, groupby: str, groups: Any, reference: Any) -> Group
     ranked = [group for group in asked if group != against]
     if not ranked:
         raise ValueError("`groups` must name at least one group that is not the `reference`.")
-    return Grouping(names, codes, ranked, against, names != values)
+    return Grouping(str(column.name), names, codes, ranked, against, is_joint or names != values)
 
 
 def _categories(column: pd.Series) -> pd.Categorical:

@@ -64,7 +64,7 @@ def require_samples(n_samples: int, n_genes: int, least: int = 2) -> None:
         raise ValueError(
             f"p-SNE needs at least {least} sample{'s' * (least > 1)} (cells) and 1 feature (gene), "
             f"but got {found} (shape={shape}) while a minimum of {limit} is required. "
-            "Check your filters, and that samples are rows."
+            "Check your filters, that samples are rows, and the separator if it was read from text."
         )
 
 
@@ -142,7 +142,8 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
     """Return the checked counts for a fit or a map, smoothed if that was asked for."""
     if resolved.has_model:
         n_factors = resolved.rates.n_factors or min(MOST_FACTORS, len(selection.gene_names))
-        refuse_beyond_memory(len(selection.sample_names), n_factors, selection.batches is not None)
+        has_batches, n_used = selection.batches is not None, int(selection.used.sum())
+        refuse_beyond_memory(len(selection.sample_names), n_factors, has_batches, n_used)
     places = selection.places
     smooth = None if places is None else partial(_smoothed, places, resolved, workers)
     counts = checked_values(selection, resolved.values["check_values"], workers, smooth)

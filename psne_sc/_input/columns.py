@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -63,6 +64,26 @@ def places_of(adata: AnnData, asked: Mapping[str, Any], name: str) -> Places | N
 def obs_column(adata: AnnData, argument: str, key: Any, name: str = "adata") -> pd.Series:
     """Return a column of `obs`, in memory even if the table is lazy."""
     return in_memory(adata.obs, arguments.key(argument, key, adata.obs.columns, f"`{name}.obs`"))
+
+
+def joint_column(adata: AnnData, argument: str, keys: Any) -> pd.Series:
+    """Return one column as it is, or the combinations of several, joined by "_" as scanpy does."""
+    names = arguments.column_names(argument, keys) or [keys]
+    columns = [obs_column(adata, argument, name) for name in names]
+    if len(columns) == 1:
+        return columns[0]
+    each = [pd.factorize(column, sort=True) for column in columns]
+    table = np.column_stack([codes for codes, _ in each])
+    is_known, codes = (table >= 0).all(axis=1), np.full(len(table), -1)
+    found, codes[is_known] = np.unique(table[is_known], return_inverse=True, axis=0)
+    parts = (values[some].astype(str) for (_, values), some in zip(each, found.T, strict=True))
+    labels = pd.Index(["_".join(row) for row in zip(*parts, strict=True)])
+    if not labels.is_unique:
+        raise ValueError(
+            f"Different combinations of `{argument}={names}` are both written "
+            f"{labels[labels.duplicated()][0]!r}. Rename the values that hold '_'."
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, labels), name="_".join(names))
 
 
 def obs_columns(adata: AnnData) -> Iterable[pd.Series]:

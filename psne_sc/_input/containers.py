@@ -69,7 +69,7 @@ def _is_container(item: Any) -> bool:
 
 
 def _one_of(what: str, code: str, parts: Mapping[Any, Any]) -> str:
-    keys = list(parts)
+    keys = [key for key in parts if key is not None]  # `X` is among the layers, as None.
     if not keys:
         return f"an object with counts: this one has no {what}"
     best = next((key for key in keys if str(key).lower() in ("rna", "gex", "counts")), keys[0])

@@ -13,6 +13,8 @@ MOST_EXACT_WORK = 5e9  # Samples^2 x dimensions, beyond three dimensions.
 MOST_EDGES = 500_000_000
 # At the peak: a sample's sums, marks and coordinates, and copies of its factors.
 _BYTES_PER_SAMPLE, _COPIES, _COPIES_WITH_BATCHES = 150, 2, 4
+_BYTES_PER_FEATURE = 1000  # Mostly its rates in the regions where rare types are looked for.
+_BYTES_PER_SUM, _BYTES_PER_MARKER = 32, 80  # For a gene in a stratum, and in a ranked group.
 
 
 def refuse_unreasonable(n_samples: int, options: LayoutOptions) -> None:
@@ -49,14 +51,32 @@ def refuse_many_edges(name: str, value: float, edges_per_unit: int) -> None:
         )
 
 
-def refuse_beyond_memory(n_samples: int, n_factors: int, has_batches: bool) -> None:
+def refuse_beyond_memory(
+    n_samples: int, n_factors: int, has_batches: bool, n_features: int = 0
+) -> None:
     """Refuse a fit whose arrays this process could not hold."""
     copies = _COPIES_WITH_BATCHES if has_batches else _COPIES
-    needed = n_samples * (_BYTES_PER_SAMPLE + 4 * copies * n_factors)
+    by_sample = n_samples * (_BYTES_PER_SAMPLE + 4 * copies * n_factors)
+    by_feature = n_features * _BYTES_PER_FEATURE
+    what = f"{n_samples:,} samples"
+    way_out = "lower `n_factors`, or add samples in parts to a map with `psne_sc.tl.ingest`"
+    if by_feature > by_sample:
+        what, way_out = f"With {n_features:,} features, {what}", "choose fewer with `mask_var`"
+    _require_memory(by_sample + by_feature, what, way_out)
+
+
+def refuse_markers_beyond_memory(n_strata: int, n_groups: int, n_genes: int) -> None:
+    """Refuse markers whose sums and tables this process could not hold."""
+    _require_memory(
+        n_genes * (n_strata * _BYTES_PER_SUM + n_groups * _BYTES_PER_MARKER),
+        f"The markers of {n_groups:,} groups among {n_genes:,} genes",
+        "name fewer in `groups` or `mask_var`",
+    )
+
+
+def _require_memory(needed: int, what: str, way_out: str) -> None:
     if needed > (memory := memory_limit()):
         raise MemoryError(
-            f"{n_samples:,} samples need about {needed / 2**30:,.1f} GiB of memory for their "
-            f"factors and coordinates, and this process may use {memory / 2**30:,.1f} GiB. Use a "
-            "larger machine or a lower `n_factors`, or map a subsample and add the rest in parts "
-            "with `psne_sc.tl.ingest`."
+            f"{what} need about {needed / 2**30:,.1f} GiB of memory, and this process may use "
+            f"{memory / 2**30:,.1f} GiB. Use a larger machine, or {way_out}."
         )

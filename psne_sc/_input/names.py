@@ -25,6 +25,11 @@ def column_names(matrix: Any) -> pd.Index | None:
 
 def in_order(values: Any, names: pd.Index | None, argument: str) -> Any:
     """Return Series or a DataFrame with a row for each of `names`, and anything else as it is."""
+    if hasattr(values, "obs_names"):  # NumPy would take it apart, which may never end.
+        raise TypeError(
+            f"`{argument}` takes values, not {type(values).__name__}. Pass the column of its `obs` "
+            "or `var`, or the entry of its `obsm`, that holds them."
+        )
     if isinstance(values, list | tuple) and values and isinstance(values[0], pd.Series):
         is_by_row = names is not None and len(values) == len(names)
         return values if is_by_row else [in_order(column, names, argument) for column in values]

@@ -159,6 +159,8 @@ def _mask(mask_var: Any, var: Any, n_genes: int) -> Array | None:
         raise ValueError(
             f"`mask_var` must be boolean, with one value for each of the {n_genes} genes and none "
             f"missing, not {mask.dtype} of shape {mask.shape}."
+            + " For a list of genes, pass `adata.var_names.isin(genes)`."
+            * (mask.dtype.kind in "UO")
         )
     if not mask.any():
         raise ValueError("`mask_var` selects no genes. Pass `mask_var=None` to use all of them.")

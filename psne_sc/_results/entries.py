@@ -12,7 +12,8 @@ from anndata import AnnData
 
 from .._core.model.model import MODEL_FIELDS
 from .._input import arguments
-from .._input.select import require_anndata
+from .._input.containers import require_anndata
+from .owners import owners_among
 
 FORMAT_VERSION = 3
 OF_FORMAT_2 = "of_format_2"  # In migrated `row_marks`, which cover fewer of the model's numbers.
@@ -183,12 +184,13 @@ def novelty_key(key: str) -> str:
 
 
 def maps_in(adata: AnnData) -> dict[str, str]:
-    """Return the key in `obsm` of each map, by its key in `uns`."""
-    return {
+    """Return the key in `obsm` of each map, by its key in `uns`. Stale entries are left out."""
+    claims = {
         key: entry["basis"]
         for key, entry in adata.uns.items()
         if kind_of(entry) == "map" and entry["basis"] in adata.obsm
     }
+    return owners_among(adata, claims)
 
 
 def find_map(adata: AnnData, key: Any, name: str = "adata") -> str:

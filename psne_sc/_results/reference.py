@@ -18,6 +18,7 @@ from .._core.newcomers import as_compared, new_rates
 from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import calibrating_rows, novelty
 from .._input.checks import Selection, all_counts, checked_values
+from .._input.limits import refuse_beyond_memory
 from .._input.matching import (
     GeneSet,
     match_genes,
@@ -57,6 +58,8 @@ class Reference:
         workers: Workers,
     ) -> Arrivals:
         """Place new samples, and vote on each of the reference's `labels`, which are codes."""
+        if isinstance(self.rates, FittedRates):
+            refuse_beyond_memory(len(selection.sample_names), self.rates.factors.shape[1], align)
         counts, columns = self._shared_counts(selection, check_values, workers)
         if not isinstance(self.rates, FittedRates):
             return self._by_counts(self.rates, counts, columns, labels, workers)

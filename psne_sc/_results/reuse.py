@@ -17,6 +17,7 @@ from .._input.arguments import AUTO
 from .._input.checks import Selection
 from .._input.matching import GeneSet
 from .._input.options import Resolved
+from .._input.sections import spacing
 from .._report import say
 from . import storage
 from .marks import shared_values
@@ -82,6 +83,9 @@ def recorded(
     if selection.places is not None:
         params.setdefault("smooth_width", counts.pooling.width if counts.pooling else 0.0)
         params["smoothed"] = counts.pooling is not None
+        # A query's unit is held against it, whatever becomes of the reference's coordinates.
+        if counts.pooling and (found := spacing(selection.places)) is not None:
+            params["smooth_spacing"] = found
     sizing = params["size_factors"]
     if counts.modality.is_sized_by_totals:
         sizing = "totals"

@@ -19,7 +19,6 @@ from .entries import (
     novelty_key,
     score_key,
 )
-from .owners import owners_among
 from .rare_types import rare_type_key
 
 # What to write, by attribute and key. None removes the key.
@@ -87,7 +86,7 @@ def replacing(adata: AnnData, key: str, basis: str | None = None) -> Changes:
     `basis` is the key in `obsm` of the new map, if it is one.
     """
     changes = _belongings(adata, key, basis)
-    if (old := owners_among(adata, maps_in(adata)).get(key)) is not None:
+    if (old := maps_in(adata).get(key)) is not None:
         changes |= {("obsm", old): None} | _scores(adata, old, key == DEFAULT_KEY)
     return changes
 

@@ -10,7 +10,8 @@ from anndata import AnnData
 
 from .._core.arrays import Array, combined_codes
 from .._input.arguments import column_names
-from .._input.select import obs_column
+from .._input.columns import joint_column, obs_column, obs_columns
+from .._input.sections import groupings, seems_to_name_sections
 from .._report import warn
 from ._trajectories import (
     are_joined,
@@ -66,7 +67,7 @@ def find_paths(
     basis: str,
     params: Mapping[str, Any],
     paths: str | Sequence[str] | bool | None,
-    mean_paths: str | None,
+    mean_paths: str | Sequence[str] | None,
     time_key: str | None,
 ) -> Paths:
     """Read and check the columns. What is not named comes from the map's `params`."""
@@ -86,15 +87,16 @@ def find_paths(
     if paths or trial_key is not None:
         _require_one_sample_at_a_time(trials, times, time_key, trial_key)
     if named and are_joined(trials, trial_codes, times):
+        session = _session_column(adata, rows, trial_codes, times)
         warn(
             f"The values of `obs[{trial_key!r}]` come back after other trials, so each path may "
             "join several. If trials are numbered anew in each session, name both columns, as in "
-            f"`paths={['session', *named]}`."
+            f"`paths={[session or 'session', *named]}`."
         )
 
     conditions = None
     if mean_paths is not None:
-        codes, names = pd.factorize(obs_column(adata, "mean_paths", mean_paths), sort=True)
+        codes, names = pd.factorize(joint_column(adata, "mean_paths", mean_paths), sort=True)
         times, rows = trial_times(trials, times), rows[codes[rows] >= 0]
         members = in_time_order(rows, codes, times)
         if trial_key is None:
@@ -110,6 +112,22 @@ def _trial_codes(adata: AnnData, named: list[str], params: Mapping[str, Any]) ->
     columns = [pd.factorize(obs_column(adata, "paths", key))[0] for key in (*named, *batches)]
     codes = np.column_stack([np.zeros(adata.n_obs, int), *columns])
     return np.where((codes < 0).any(axis=1), -1, combined_codes(codes + 1))
+
+
+def _session_column(adata: AnnData, rows: Array, trial_codes: Array, times: Array) -> str | None:
+    """Return the column that parts the joined trials and changes least, by row or in time."""
+    found = groupings(obs_columns(adata)).items()
+    candidates = {name: codes for name, codes in found if seems_to_name_sections(name, codes)}
+    orders = rows, rows[np.argsort(times[rows], kind="stable")]
+
+    def n_changes(name: str) -> int:
+        return min(int(np.count_nonzero(np.diff(candidates[name][order]))) for order in orders)
+
+    for name in sorted(candidates, key=n_changes):
+        codes = combined_codes(np.column_stack([trial_codes + 1, candidates[name]]))
+        if not are_joined(in_time_order(rows, codes, times), codes, times):
+            return name
+    return None
 
 
 def _time_key(adata: AnnData, params: Mapping[str, Any]) -> str:

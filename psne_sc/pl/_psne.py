@@ -26,7 +26,7 @@ def psne(
     key: str | None = None,
     rates: bool = False,
     paths: str | Sequence[str] | bool | None = None,
-    mean_paths: str | None = None,
+    mean_paths: str | Sequence[str] | None = None,
     time_key: str | None = None,
     **kwargs: Any,
 ) -> Figure | Axes | list[Axes] | None:
@@ -50,9 +50,10 @@ def psne(
         True takes the map's ``smooth_within``, or else joins all samples. All paths take the
         colours of a categorical `color`, and leave out what `groups` or `mask_obs` greys out.
     mean_paths
-        A column of ``obs`` that names the conditions: a thick line, from a dot, follows the mean
-        of each one's trials while at least half of them run. The trials are those of `paths` or
-        of the map's ``smooth_within``; without either, samples of equal time are averaged.
+        A column of ``obs`` that names the conditions, or a list of them: a thick line, from a dot,
+        follows the mean of each one's trials while at least half of them run. The trials are those
+        of `paths` or of the map's ``smooth_within``; without either, samples of equal time are
+        averaged.
     time_key
         The column of ``obs`` that orders the paths. Default: the map's ``smooth_over``. Trials
         that share an instant, such as 0 at a cue, are averaged on these times as they are, and
@@ -130,8 +131,8 @@ def _basis(adata: AnnData, key: str | None) -> str:
 
 def _params(adata: AnnData, basis: str) -> Mapping[str, Any]:
     """The options that the map was made with, if they are still known."""
-    entries = (entry for entry in adata.uns.values() if storage.is_ours(entry))
-    return next((entry["params"] for entry in entries if entry.get("basis") == basis), {})
+    maps = storage.maps_in(adata)
+    return next((adata.uns[key]["params"] for key in maps if maps[key] == basis), {})
 
 
 def _name_for_scanpy(adata: AnnData, basis: str) -> str:

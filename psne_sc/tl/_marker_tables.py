@@ -63,13 +63,12 @@ def tables(found: dict[str, Contrast], genes: pd.Index, pts: bool) -> dict[str, 
     return laid_out
 
 
-def column_for_scanpy(
-    adata: AnnData, groupby: str, compared: Grouping
-) -> tuple[str, storage.Changes]:
+def column_for_scanpy(adata: AnnData, compared: Grouping) -> tuple[str, storage.Changes]:
     """Return the column of `obs` that holds the groups by their names, and what to write for it.
 
     Scanpy cuts numbers into bins, and its filter finds no sample in the group "0" of integers.
     """
+    groupby = compared.column
     if not compared.is_renamed:
         is_text = isinstance(adata.obs, pd.DataFrame) and adata.obs[groupby].dtype != "category"
         return groupby, {("obs", groupby): compared.labels} if is_text else {}

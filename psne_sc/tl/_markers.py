@@ -16,6 +16,7 @@ from .._grouping import REST, Grouping, grouping
 from .._input import arguments, depth, select
 from .._input.arguments import AUTO, Default
 from .._input.checks import checked_values
+from .._input.limits import refuse_markers_beyond_memory
 from .._report import HINT, say, warn
 from .._results import storage
 from .._running import running
@@ -27,7 +28,7 @@ DEFAULT_KEY = "rank_genes_groups"  # Where scanpy's plots and tables look.
 @shared_parameters
 def markers(
     adata: AnnData,
-    groupby: str,
+    groupby: str | Sequence[str],
     *,
     groups: str | Iterable[str] | None = None,
     reference: str = REST,
@@ -58,6 +59,7 @@ def markers(
     groupby
         The column of ``obs`` that holds the groups. Cells without one belong to the rest. Scanpy
         needs groups as text, so others are copied as text to ``obs[f"{groupby}_groups"]``.
+        A list of columns gives their combinations, named like ``"B_stimulated"``.
     groups
         The groups to rank genes for. Default: all.
     reference
@@ -127,7 +129,7 @@ def markers(
         source = source if wanted.all() else source.only(np.flatnonzero(wanted))
         found = _contrasts(source, sizes, counts.batches, compared, workers)
 
-    column, changes = for_scanpy.column_for_scanpy(adata, groupby, compared)
+    column, changes = for_scanpy.column_for_scanpy(adata, compared)
     against = "rest" if compared.reference is None else compared.names[compared.reference]
     params = {"groupby": column, "reference": against, "method": "poisson_divergence"}
     params |= _recorded(asked, selection.sizes is None)
@@ -176,6 +178,7 @@ def _contrasts(
         )
     batches = None if batches is None else combined_codes(batches)
     strata = stratify(compared.merged(is_compared), batches)
+    refuse_markers_beyond_memory(len(strata.groups), len(compared.ranked), source.shape[1])
     sums = sum_by_stratum(source, strata.of_sample, sizes, workers)
     results = contrasts(sums, sizes, strata, compared.ranked, compared.reference)
     by_name = dict(zip((compared.names[group] for group in compared.ranked), results, strict=True))
@@ -203,5 +206,5 @@ def _recorded(asked: dict[str, Any], is_sized_by_totals: bool) -> dict[str, Any]
     if not isinstance(asked["size_factors"], str):
         params["size_factors"] = "totals" if is_sized_by_totals else False
     if not isinstance(asked["batch_key"], str | None):
-        params["batch_key"] = list(asked["batch_key"])
+        params["batch_key"] = arguments.column_names("batch_key", asked["batch_key"]) or None
     return params

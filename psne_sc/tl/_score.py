@@ -10,12 +10,11 @@ from .._core.fitted import FittedRates
 from .._core.graph.agreement import agreement
 from .._docs import shared_parameters
 from .._input import arguments, options, select
-from .._input.arguments import AUTO, Default, Seed
+from .._input.arguments import AUTO, SEED_0, Default, Rng, Seed
 from .._input.checks import checked_counts, require_samples
 from .._report import report_fit
 from .._results import origin, storage
 from .._results.entries import DEFAULT_BASIS
-from .._results.owners import owners_among
 from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
 
@@ -33,12 +32,13 @@ def score(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
-    labels_key: str | None = None,
+    labels_key: str | Sequence[str] | None = None,
     smooth_over: str | Sequence[str] | None = None,
     smooth_within: str | Sequence[str] | None = None,
     smooth_width: float | None = None,
     check_values: bool = True,
-    random_state: Seed = 0,
+    random_state: Seed = SEED_0,
+    rng: Rng | Default = AUTO,
     n_jobs: int | None = None,
     progress: bool = True,
     copy: bool = False,
@@ -93,14 +93,14 @@ def score(
         else:
             if sources:
                 asked |= _inherited(adata, sources[0], asked)
-            resolved = options.resolve(asked | {"random_state": seed})
+            resolved = options.resolve(asked | {"random_state": seed, "rng": AUTO})
             selection = select.from_anndata(adata, asked)
             counts = checked_counts(selection, resolved, workers)
             rates = fit_or_reuse(adata, counts, resolved.rates, workers).rates
             report_fit(rates, resolved.params)
             params |= recorded(resolved, selection, counts, rates)
-        rng = np.random.default_rng(seed)
-        scores = agreement(rates.divergence(workers), points, k, rng, workers)
+        divergence = rates.divergence(workers)
+        scores = agreement(divergence, points, k, np.random.default_rng(seed), workers)
 
     changes = {("obs", key): scores, ("uns", key): storage.new_entry(params)}
     return storage.write(adata, changes, copy)
@@ -118,7 +118,7 @@ def _asks_for_a_fit(asked: dict[str, Any]) -> bool:
 
 def _sources(adata: AnnData, basis: str) -> list[str]:
     """The entries that may tell the geometry: this map's own, then the default map and graph."""
-    maps = owners_among(adata, storage.maps_in(adata))
+    maps = storage.maps_in(adata)
     own, default = ([key for key in maps if maps[key] == at] for at in (basis, DEFAULT_BASIS))
     for key in own:
         storage.require_readable(adata.uns[key], key)

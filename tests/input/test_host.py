@@ -2,7 +2,8 @@ import sys
 
 import pytest
 
-from psne_sc._input import host
+import psne_sc
+from psne_sc._input import host, limits
 from psne_sc._input.arguments import thread_count
 
 BY_DASK = {"MALLOC_TRIM_THRESHOLD_": "65536"} | dict.fromkeys(host._SET_BY_DASK, "1")
@@ -48,3 +49,14 @@ def test_the_memory_limit_is_the_lowest_on_the_cgroups_path(own, files, tmp_path
     monkeypatch.setattr(host, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(host, "_CGROUPS", tmp_path)
     assert host.memory_limit() == 5000
+
+
+def test_every_call_heeds_the_memory_limit(mapped, monkeypatch):
+    monkeypatch.setattr(limits, "memory_limit", lambda: 10_000)
+    for call, what in [
+        (lambda new: psne_sc.tl.ingest(new, mapped, copy=True), "240 samples"),
+        (lambda adata: psne_sc.pp.neighbors(adata[:20]), "120 features, 20 samples"),
+        (lambda adata: psne_sc.tl.markers(adata, "label"), "3 groups among 120 genes"),
+    ]:
+        with pytest.raises(MemoryError, match=f"{what} need"):
+            call(mapped)

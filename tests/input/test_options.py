@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from anndata.experimental import AnnCollection
 from helpers import embed, run_python, snapshot
+from sklearn.base import clone
 
 import psne_sc
 
@@ -21,6 +22,7 @@ import psne_sc
         ({"mask_var": "hvg"}, "choices are 'mean'"),
         ({"mask_var": "mean"}, "must be boolean"),
         ({"mask_var": [True]}, "each of the 120 genes"),
+        ({"mask_var": ["g1", "g2"]}, r"var_names\.isin"),
         ({"mask_var": np.zeros(120, bool)}, "no genes"),
         ({"flavor": "fast"}, "'fitted', 'counts', 'paper'"),
         ({"n_components": 0}, "from 1 to"),
@@ -50,6 +52,8 @@ import psne_sc
         ({"smooth_over": np.arange(240)}, "values in a column"),
         ({"smooth_within": ["label"]}, "needs `smooth_over`"),
         ({"random_state": -1}, "at least 0"),
+        ({"rng": -1}, "`rng` must be"),
+        ({"rng": "seed"}, "`rng` must be"),
         ({"n_jobs": 0}, "at least 1"),
         ({"key_added": "a/b"}, "plain name"),
         ({"copy": "yes"}, "True or False"),
@@ -73,6 +77,29 @@ def test_wrong_options(adata, options, message, no_work):
     assert snapshot(adata) == before
 
 
+@pytest.mark.parametrize("key", ["psne", "neighbors", "psne_score", "PSNE"])
+def test_rng_is_recorded_as_the_seed_that_repeats_the_run(mapped, key):
+    def run(**seed):
+        if key == "PSNE":
+            model = clone(psne_sc.PSNE(max_iter=2, **seed)).fit(mapped.X)
+            return model.params_, model.embedding_.tobytes()
+        call = {
+            "psne": partial(psne_sc.tl.psne, max_iter=2),
+            "neighbors": psne_sc.pp.neighbors,
+            "psne_score": partial(psne_sc.tl.score, n_factors=3),
+        }[key]
+        result = call(mapped, copy=True, **seed)
+        return result.uns[key]["params"], snapshot(result)[:4]
+
+    params, _ = found = run(rng=np.random.default_rng(7))
+    assert type(params["random_state"]) is int and "rng" not in params
+    assert found == run(rng=np.random.SeedSequence(7)) == run(random_state=params["random_state"])
+    assert run(rng=7)[0]["random_state"] == 7
+    assert type(run()[0]["random_state"]) is int
+    with pytest.raises(TypeError, match="not both"):
+        run(rng=1, random_state=int(key == "PSNE"))
+
+
 def test_the_wrong_kind_of_data_is_sent_to_the_right_call(adata):
     with pytest.raises(TypeError, match=r"psne_sc\.PSNE"):
         psne_sc.tl.psne(adata.X)
@@ -80,6 +107,8 @@ def test_the_wrong_kind_of_data_is_sent_to_the_right_call(adata):
         psne_sc.PSNE().fit(adata)
     with pytest.raises(TypeError, match=r"not object\. Pass the array"):
         psne_sc.PSNE().fit(object())
+    with pytest.raises(TypeError, match="`batches` takes values, not AnnData"):
+        psne_sc.PSNE().fit(adata.X, batches=adata)
 
 
 def test_every_call_refuses_a_container_with_the_part_to_pass(mapped, no_work):

@@ -10,7 +10,6 @@ from helpers import recording
 
 import psne_sc
 from psne_sc._input import select
-from psne_sc._input.paths import joint_groups, warn_of_joined_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*have no counts")
 XY = ["x", "y"]
@@ -90,26 +89,16 @@ def test_lists_of_columns_give_what_one_column_does(tmp_path):
     model = psne_sc.PSNE(**options).fit(adata.to_df(), **columns)
     np.testing.assert_array_equal(model.embedding_, adata.obsm["one"])
     adata.write_h5ad(tmp_path / "bins.h5ad")
-    placed = psne_sc.tl.ingest(adata, ad.read_h5ad(tmp_path / "bins.h5ad"), copy=True)
+    saved = ad.read_h5ad(tmp_path / "bins.h5ad")
+    placed = psne_sc.tl.ingest(adata, saved, copy=True)
     np.testing.assert_array_equal(placed.obsm["X_psne"], model.transform(adata.to_df(), **columns))
 
-
-def draw(obs, keys):
-    adata = ad.AnnData(obs=obs.set_axis(np.arange(len(obs)).astype(str)))
-    codes, times = joint_groups(adata, "paths", keys)[0], obs["time"].to_numpy()
-    paths = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
-    warn_of_joined_trials(adata, keys, [rows[np.argsort(times[rows])] for rows in paths], times)
-    return len(paths)
-
-
-@pytest.mark.parametrize("offset", [0.05, 2.3, 100])
-def test_paths_that_join_the_trials_of_two_sessions(offset):
-    both = pd.concat([trials(3).assign(visit=0), trials(3, offset=offset).assign(visit=1)])
-    both["run"] = both["bin"] > 8  # An epoch of each trial.
-    with pytest.warns(UserWarning, match=r"Pass `paths=\['visit', 'trial'\]`"):
-        draw(both, "trial")
-    assert draw(both, ["visit", "trial"]) == 24
-    assert draw(trials(0).sort_values("bin"), "trial") == draw(trials(3)[::3], "trial") == 12
-    if offset == 100:
-        with pytest.warns(UserWarning, match="pause while whole others pass"):
-            draw(both.drop(columns="visit"), "trial")
+    stored = {name: saved.uns["psne"]["params"][name] for name in (*columns, "smooth_width")}
+    graph = psne_sc.pp.neighbors(adata[:, ::-1], copy=True, **stored)
+    assert graph.uns["neighbors"]["params"]["smooth_within"] == ["session", "trial"]
+    psne_sc.tl.score(adata, basis="one")
+    del saved.obsm["psne_factors"]  # So the rates are fitted anew, with the stored columns.
+    for options in ({}, stored):
+        scored = psne_sc.tl.score(saved, copy=True, **options)
+        assert scored.uns["psne_score"]["params"]["smooth_over"] == ["time", "y"]
+        np.testing.assert_array_equal(scored.obs["psne_score"], adata.obs["one_score"])

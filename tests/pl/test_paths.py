@@ -82,6 +82,12 @@ def test_trials_that_are_numbered_anew_in_each_session(bins, later):
     expected = trial_lines(draw(bins, paths="trial", time_key="clock"))
     bins.obs["session"], bins.obs["trial"] = np.divmod(bins.obs["trial"], 4)
     bins.obs["clock"] += (later - 4 * 3.37) * bins.obs["session"]
+    del bins.obs["side"]
+    other = bins.copy()
+    other.obs["run"] = other.obs["bin"] > 2  # An epoch of each trial.
+    other.obs["visit"] = other.obs.pop("session")
+    with pytest.warns(UserWarning, match=r"paths=\['visit', 'trial'\]"):
+        draw(other, paths="trial", time_key="clock")
     with pytest.warns(UserWarning, match=r"paths=\['session', 'trial'\]"):
         draw(bins, paths="trial", time_key="clock")
     assert trial_lines(draw(bins, paths=["session", "trial"], time_key="clock")) == expected
@@ -96,7 +102,11 @@ def test_trials_that_are_numbered_anew_in_each_session(bins, later):
 
 def test_equal_times_are_averaged_where_trials_are_not_named(bins):
     bins.obs["since"] = bins.obs["clock"] - 1.7e9 - 3.37 * bins.obs["trial"]  # Not exactly equal.
+    bins.obs["is_odd"] = bins.obs["trial"] % 2
     assert_means(draw(bins, mean_paths="side", time_key="since"))
+    ax = draw(bins[bins.obs["trial"] != 7], mean_paths=["side", "is_odd"], time_key="since")
+    assert [text.get_text() for text in ax.texts] == ["left_0", "left_1", "right_0", "right_1"]
+    assert [line.get_xydata()[0].tolist() for line in ax.lines] == [[0, 1], [0, 2], [0, 5], [0, 5]]
 
 
 def test_trials_timed_from_a_cue_stay_aligned_on_it(bins):

@@ -143,7 +143,7 @@ def test_a_query_in_another_unit_is_told():
         with pytest.warns(UserWarning, match=f"{result}.*reference's unit"):
             model.transform(new.X, smooth_over=new.obs["time"])
     new.obs["time"] = times + 1e6
-    for known in (reference, lost):
+    for known in (reference, lost, reference[::10]):
         for rows in (slice(None, None, 2), slice(1)):
             psne_sc.tl.ingest(new[rows], known, copy=True)
     with pytest.raises(ValueError, match="2 columns for the new samples, and 1"):

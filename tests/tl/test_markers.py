@@ -220,6 +220,17 @@ def test_groups_of_any_type_are_saved_and_found_by_scanpy(values, names, tmp_pat
     assert set(kept[:5]) == {f"g{gene}" for gene in range(5)}
 
 
+def test_a_list_of_columns_gives_their_combinations(adata):
+    obs = adata.obs
+    obs["dose"] = pd.array([*np.arange(239) % 2, None], "Int64")
+    obs["both"] = (obs["label"].astype(str) + "_" + obs["dose"].astype(str))[:239]
+    psne_sc.tl.markers(adata, "both", key_added="one")
+    psne_sc.tl.markers(adata, ["label", "dose"])
+    found = adata.uns["rank_genes_groups"]
+    np.testing.assert_array_equal(found["scores"], adata.uns["one"]["scores"])
+    assert adata.obs[found["params"]["groupby"]].equals(adata.obs["both"])
+
+
 def test_a_clone_among_singletons():
     adata = simulate()
     adata.obs["clone"] = np.where(np.arange(300) % 6 == 0, "big", adata.obs_names)

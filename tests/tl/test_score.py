@@ -123,6 +123,7 @@ def with_stale_entry(adata, first, second):
 def test_a_stale_entry_does_not_claim_the_coordinates(adata, first, second):
     clean, stale = with_stale_entry(adata, first, second)
     np.testing.assert_array_equal(scored(stale[::-2]), scored(clean[::-2]))
+    assert psne_sc.get.rates(stale, "g0").equals(psne_sc.get.rates(clean, "g0"))
     psne_sc.tl.psne(stale, key_added="psne", max_iter=1)  # It replaces the default map alone.
     assert ("X_psne" in stale.obsm) == ("X_psne" in stale.uns) == (second == "X_psne")
 

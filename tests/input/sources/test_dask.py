@@ -99,7 +99,7 @@ def test_on_a_cluster_the_work_is_done_by_the_workers(cells, cluster, tmp_path, 
     lazy.X = lazy.X.rechunk((100, -1))
     for step in (
         "_input.sources.chunks._from_sparse",
-        "_core.rates.model.solve_block",
+        "_core.model.model.solve_block",
         "_core.transfer.regions._tally",
         "_core.fitted.rate_divergence",
         "_core.graph.neighbors._gather",
