@@ -235,6 +235,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         with running("places on the p-SNE map", self.n_jobs, self.progress) as workers:
             reference = replace(self._reference, coordinates=self.embedding_)
             found = reference.receive(selection, [], False, self.check_values, workers)
+        found.report()
         return found.placed.coordinates
 
     def __sklearn_tags__(self) -> Any:

@@ -90,3 +90,10 @@ def test_batches_and_size_factors_as_arrays():
     with pytest.raises(ValueError, match="Pass `size_factors`"):
         model.transform(adata.X)
     assert purity(model.transform(adata.X, size_factors=adata.obs["size"]), adata.obs["label"]) == 1
+
+
+def test_transform_warns_of_a_new_type_as_ingest_does(adata):
+    is_new = (adata.obs["label"] == "t2").to_numpy()
+    model = PSNE(max_iter=1).fit(adata.X[~is_new])
+    with pytest.warns(UserWarning, match="look new to the reference, so"):
+        model.transform(adata.X[is_new])

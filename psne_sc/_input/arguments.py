@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .host import usable_cores
+from .host import default_threads, usable_cores
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 Rng = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | Sequence[int] | Seed
@@ -95,9 +95,9 @@ def new_key(value: Any) -> str:
 
 
 def thread_count(n_jobs: Any) -> int:
-    """Resolve `n_jobs`: None or -1 is every core that the process may use, -2 all but one."""
+    """Resolve `n_jobs`: -1 is every core that the process may use, -2 all but one."""
     if n_jobs is None:
-        return usable_cores()
+        return default_threads()
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"`n_jobs` must be at least 1, or -1 for all cores, not {n_jobs!r}.")
     return min(int(n_jobs), 1024) if int(n_jobs) > 0 else max(usable_cores() + 1 + int(n_jobs), 1)

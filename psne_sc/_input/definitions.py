@@ -183,7 +183,9 @@ OPTIONS = {
         shapes_result=False,
     ),
     "n_jobs": Option(
-        "The number of threads. Default: the cores that the process may use.", shapes_result=False
+        """The number of threads, or -1 for all cores that the process or its job may use. That is
+        the default too, unless ``OMP_NUM_THREADS`` or ``NUMBA_NUM_THREADS`` asks for fewer.""",
+        shapes_result=False,
     ),
     "progress": Option(
         "Show a progress bar once a run has taken two seconds.", shapes_result=False

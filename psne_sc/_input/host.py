@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
@@ -11,25 +11,34 @@ import numpy as np
 
 # Dask sets these to 1 for the workers of a local cluster, and leaves them so in the user's process.
 _SET_BY_DASK = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-THREAD_LIMITS = (
-    *_SET_BY_DASK,
-    *("OMP_THREAD_LIMIT", "NUMBA_NUM_THREADS", "BLIS_NUM_THREADS", "PYTHON_CPU_COUNT"),
-    # What Slurm, Grid Engine, Torque, PBS and LSF have granted.
+# What Slurm, Grid Engine, Torque, PBS and LSF have granted.
+_GRANTED = (
     *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "PBS_NUM_PPN", "NCPUS"),
     "LSB_DJOB_NUMPROC",
 )
+# A limit on BLAS alone is not among these: it is set to leave the cores to threads such as ours.
+_PREFERRED = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "NUMBA_NUM_THREADS", "PYTHON_CPU_COUNT")
 _AT_IMPORT = {name: os.environ.get(name, "") for name in _SET_BY_DASK}
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
-    """The fewest that the processor's affinity, a container and the environment allow."""
-    settings = {name: os.environ.get(name, "") for name in THREAD_LIMITS}
-    has_dask_cluster = "distributed" in sys.modules and "MALLOC_TRIM_THRESHOLD_" in os.environ
-    if has_dask_cluster and all(settings[name] == "1" for name in _SET_BY_DASK):
+    """The fewest that the processor's affinity, a container and a job scheduler allow."""
+    return _least(joblib.cpu_count(), (os.environ.get(name, "") for name in _GRANTED))
+
+
+def default_threads() -> int:
+    """The usable cores, or fewer if the environment asks OpenMP or numba for fewer."""
+    settings = dict(os.environ)
+    has_dask_cluster = "distributed" in sys.modules and "MALLOC_TRIM_THRESHOLD_" in settings
+    if has_dask_cluster and all(settings.get(name) == "1" for name in _SET_BY_DASK):
         settings |= _AT_IMPORT
-    limits = [joblib.cpu_count()]
-    for text in settings.values():
+    return _least(usable_cores(), (settings.get(name, "") for name in _PREFERRED))
+
+
+def _least(most: int, settings: Iterable[str]) -> int:
+    limits = [most]
+    for text in settings:
         with suppress(ValueError):
             limits.append(int(text.split(",")[0]))  # OpenMP takes one for each level of nesting.
     return int(min(limit for limit in limits if limit > 0))

@@ -16,7 +16,7 @@ from .._core.model.counts import Counts, pooled
 from .._core.model.windows import RADIUS, Places
 from .._core.newcomers import as_compared, new_rates
 from .._core.runtime.threads import Workers
-from .._core.transfer.novelty import calibrating_rows, novelty
+from .._core.transfer.novelty import NOVEL, calibrating_rows, many_look_new, novelty
 from .._input.checks import Selection, all_counts, checked_values
 from .._input.limits import refuse_beyond_memory
 from .._input.matching import (
@@ -26,6 +26,7 @@ from .._input.matching import (
     require_same_genes,
     warn_of_missing,
 )
+from .._report import warn
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,23 @@ class Arrivals:
     novelty: Array
     is_empty: Array  # Whether a sample has no counts in the reference's genes.
     trust: Array | None = None  # If they were aligned: the share of its shift that each was given.
+
+    def report(self, novelty_key: str | None = None, may_align: bool = False) -> None:
+        """Warn of batches that were hardly aligned, and of many samples unlike the reference."""
+        if self.trust is not None and (n_left := int((self.trust < 0.5).sum())):
+            warn(
+                f"{n_left:,} of the {len(self.trust):,} new cells are in batches that cover few of "
+                "the reference's types. Their effect cannot be told from their types, so most of "
+                "it was left in."
+            )
+        if many_look_new(self.novelty):
+            marked = f" (`obs[{novelty_key!r}]` above {NOVEL})" if novelty_key else ""
+            warn(
+                f"{(self.novelty > NOVEL).mean():.0%} of the new cells look new to the reference"
+                f"{marked}, so their places and labels may be wrong. They may be of types that it "
+                "lacks"
+                + (", or have a batch effect, which `align=True` takes out." if may_align else ".")
+            )
 
 
 @dataclass(frozen=True)

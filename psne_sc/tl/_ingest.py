@@ -7,7 +7,6 @@ from anndata import AnnData
 
 from .._core.model.windows import Places
 from .._core.runtime.threads import Workers
-from .._core.transfer.novelty import NOVEL, many_look_new
 from .._docs import shared_parameters
 from .._input import arguments, select
 from .._input.checks import all_counts, valid_counts
@@ -17,7 +16,7 @@ from .._input.matching import examples, match_genes
 from .._input.places import warn_of_other_unit
 from .._report import warn
 from .._results import origin, storage
-from .._results.reference import Arrivals, Reference
+from .._results.reference import Reference
 from .._running import running
 
 
@@ -115,7 +114,7 @@ def ingest(
             warn_of_other_unit(selection.places, reference.places, reference.smooth_width, spacing)
         known = [column.known for column in labels.values()]
         found = reference.receive(selection, known, align, check_values, workers)
-    _warn_of_novelty(found, storage.novelty_key(key), entry["params"])
+    found.report(storage.novelty_key(key), not align and entry["params"]["flavor"] == "fitted")
 
     basis = entry["basis"]
     # Later calls look for these cells' counts by the entry.
@@ -145,23 +144,6 @@ def _checked_align(align: Any, batch_key: Any, params: Mapping[str, Any]) -> boo
             "reference with flavor='fitted', or leave `align` out."
         )
     return bool(align)
-
-
-def _warn_of_novelty(found: Arrivals, column: str, params: Mapping[str, Any]) -> None:
-    if found.trust is not None and (n_left := int((found.trust < 0.5).sum())):
-        warn(
-            f"{n_left:,} of the {len(found.trust):,} new cells are in batches that cover few of "
-            "the reference's types. Their effect cannot be told from their types, so most of it "
-            "was left in."
-        )
-    if many_look_new(found.novelty):
-        may_align = found.trust is None and params["flavor"] == "fitted"
-        warn(
-            f"{(found.novelty > NOVEL).mean():.0%} of the new cells look new to the reference "
-            f"(`obs[{column!r}]` above {NOVEL}), so their places and labels may be wrong. They may "
-            "be of types that it lacks"
-            + (", or have a batch effect, which `align=True` takes out." if may_align else ".")
-        )
 
 
 def _columns_to_read(adata: AnnData, params: Mapping[str, Any]) -> dict[str, Any]:

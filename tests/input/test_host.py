@@ -10,26 +10,26 @@ BY_DASK = {"MALLOC_TRIM_THRESHOLD_": "65536"} | dict.fromkeys(host._SET_BY_DASK,
 
 
 @pytest.mark.parametrize(
-    ("environment", "expected"),
+    ("environment", "default", "usable"),
     [
-        ({}, 64),
-        ({"OMP_NUM_THREADS": "4,2"}, 4),
-        ({"NUMBA_NUM_THREADS": " 3 "}, 3),
-        ({"SLURM_CPUS_PER_TASK": "8", "SLURM_CPUS_ON_NODE": "32"}, 8),
-        ({"NSLOTS": "500"}, 64),
-        ({"OMP_NUM_THREADS": "", "NSLOTS": "0", "NCPUS": "-1", "MKL_NUM_THREADS": "auto"}, 64),
-        (dict.fromkeys(host._SET_BY_DASK, "1"), 1),
-        (BY_DASK | {"SLURM_CPUS_PER_TASK": "8"}, 8),
+        ({"OPENBLAS_NUM_THREADS": "1"}, 64, 64),
+        ({"OMP_NUM_THREADS": "4,2"}, 4, 64),
+        ({"NUMBA_NUM_THREADS": " 3 "}, 3, 64),
+        ({"SLURM_CPUS_PER_TASK": "8", "SLURM_CPUS_ON_NODE": "32"}, 8, 8),
+        ({"NSLOTS": "500"}, 64, 64),
+        ({"OMP_NUM_THREADS": "", "NSLOTS": "0", "NCPUS": "-1", "PBS_NUM_PPN": "auto"}, 64, 64),
+        (dict.fromkeys(host._SET_BY_DASK, "1"), 1, 64),
+        (BY_DASK | {"SLURM_CPUS_PER_TASK": "8"}, 8, 8),
     ],
     ids=str,
 )
-def test_the_default_threads_are_those_granted(environment, expected, monkeypatch):
+def test_the_default_threads_are_those_granted(environment, default, usable, monkeypatch):
     monkeypatch.setattr(host.joblib, "cpu_count", lambda: 64)
     monkeypatch.setattr(host.os, "environ", environment)
     monkeypatch.setattr(host, "_AT_IMPORT", dict.fromkeys(host._SET_BY_DASK, ""))
     monkeypatch.setitem(sys.modules, "distributed", sys.modules.get("distributed"))
     counts = [thread_count(n_jobs) for n_jobs in (None, -1, -2, 100)]
-    assert counts == [expected, expected, max(expected - 1, 1), 100]
+    assert counts == [default, usable, usable - 1, 100]
 
 
 @pytest.mark.parametrize(
