@@ -221,7 +221,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         asked = {"size_factors": sizes, "smooth_over": smooth_over, "smooth_within": smooth_within}
         selection = select.from_matrix(X, asked, is_query=True)
         if not self.params_.get("smoothed"):
-            selection = replace(selection, places=None, doubts=())
+            selection = replace(selection, places=None, warnings=())
         if not self._has_names or column_names(X) is None:
             if len(selection.gene_names) != self.n_features_in_:
                 raise ValueError(
@@ -232,7 +232,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if selection.places is not None:
             known, spacing = self._reference, self.params_.get("smooth_spacing")
             warn_of_other_unit(selection.places, known.places, known.smooth_width, spacing)
-        with running("places on the p-SNE map", self.n_jobs, self.progress) as workers:
+        with running("coordinates on the p-SNE map", self.n_jobs, self.progress) as workers:
             reference = replace(self._reference, coordinates=self.embedding_)
             found = reference.receive(selection, [], False, self.check_values, workers)
         found.report()

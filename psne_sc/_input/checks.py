@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,12 +42,12 @@ class Selection:
     batches: Array | None = None  # Samples x columns, as codes.
     # Where else counts may be, by the argument that would choose them.
     alternatives: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
-    doubts: tuple[str, ...] = ()  # Warnings about the choice, for whoever makes a result of it.
+    warnings: tuple[str, ...] = ()  # Warnings about the choice, for whoever makes a result of it.
     empty_key: str | None = None  # The column of `obs` that will mark the empty samples.
     places: Places | None = None  # To smooth over.
     labels: Array | None = None  # Codes, and -1 where unknown.
     # More warnings, given the mask of the features that are used in the end.
-    feature_doubts: Callable[[Array], Iterable[str | None]] | None = None
+    feature_warnings: Callable[[Array], Iterable[str | None]] | None = None
 
     @property
     def used(self) -> Array:
@@ -87,8 +86,8 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
     )
 
 
-def _warn_of_empty(selection: Selection, counts: Counts) -> None:
-    """Warn of samples without counts, unless their neighbours in time or space have some."""
+def warn_of_empty(selection: Selection, counts: Counts) -> None:
+    """For calls that place samples: warn of those that have no counts, even after pooling."""
     if n_empty := int((counts.samples.totals == 0).sum()):
         marked = f" `obs[{selection.empty_key!r}]` marks them." if selection.empty_key else ""
         if counts.pooling:
@@ -114,24 +113,16 @@ def _describe_copies(selection: Selection, counts: Counts) -> str | None:
     )
 
 
-def checked_values(
-    selection: Selection,
-    check_values: bool,
-    workers: Workers,
-    prepare: Callable[[Counts], Counts] | None = None,
-) -> Counts:
+def checked_values(selection: Selection, check_values: bool, workers: Workers) -> Counts:
     """Return the counts if their values can be counts, having given every warning that applies.
 
-    Every call reads its counts through this. `prepare` may smooth them, which fills empty samples.
+    Every call reads its counts through this.
     """
     counts = valid_counts(selection, check_values, workers)
-    of_features = selection.feature_doubts(selection.used) if selection.feature_doubts else ()
-    doubts = *selection.doubts, *of_features, pitfalls.unfiltered(counts.survey.totals)
-    for doubt in dict.fromkeys(filter(None, (*doubts, _describe_copies(selection, counts)))):
-        warn(doubt)
-    if prepare:
-        counts = prepare(counts)
-    _warn_of_empty(selection, counts)
+    of_features = selection.feature_warnings(selection.used) if selection.feature_warnings else ()
+    warnings = *selection.warnings, *of_features, pitfalls.unfiltered(counts.survey.totals)
+    for warning in dict.fromkeys(filter(None, (*warnings, _describe_copies(selection, counts)))):
+        warn(warning)
     hashes = counts.survey.hashes
     if len(hashes) > 1 and np.all(hashes == hashes[0]):
         warn("All samples have equal counts, so any pattern in the result means nothing.")
@@ -144,9 +135,10 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
         n_factors = resolved.rates.n_factors or min(MOST_FACTORS, len(selection.gene_names))
         has_batches, n_used = selection.batches is not None, int(selection.used.sum())
         refuse_beyond_memory(len(selection.sample_names), n_factors, has_batches, n_used)
-    places = selection.places
-    smooth = None if places is None else partial(_smoothed, places, resolved, workers)
-    counts = checked_values(selection, resolved.values["check_values"], workers, smooth)
+    counts = checked_values(selection, resolved.values["check_values"], workers)
+    if selection.places is not None:
+        counts = _smoothed(counts, selection.places, resolved, workers)
+    warn_of_empty(selection, counts)
     n_samples, n_expressed = len(counts.sizes), np.count_nonzero(counts.survey.gene_totals)
     if not resolved.has_model:
         return counts
@@ -160,7 +152,7 @@ def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -
     return counts
 
 
-def _smoothed(places: Places, resolved: Resolved, workers: Workers, counts: Counts) -> Counts:
+def _smoothed(counts: Counts, places: Places, resolved: Resolved, workers: Workers) -> Counts:
     may_drop_sizes, width = resolved.values["size_factors"] is AUTO, resolved.rates.smooth_width
     counts = smoothed(counts, places, may_drop_sizes, resolved.rates, workers)
     if not counts.pooling and width != 0:
@@ -235,7 +227,7 @@ def _describe_invalid(
 
 
 def _where_counts_are(selection: Selection, workers: Workers) -> str:
-    places = []
+    holders = []
     for argument, read in selection.alternatives.items():
         try:
             source = as_source(read())
@@ -244,7 +236,7 @@ def _where_counts_are(selection: Selection, workers: Workers) -> str:
         values = load_rows(source, workers, np.arange(min(source.shape[0], _ROWS_TO_JUDGE))).data
         is_whole = not is_invalid(values).any() and np.all(values == values.round())
         if len(values) and is_whole:
-            places.append(argument)
-    if places:
-        return f"Counts seem to be held elsewhere: pass {' or '.join(places)}."
+            holders.append(argument)
+    if holders:
+        return f"Counts seem to be held elsewhere: pass {' or '.join(holders)}."
     return "Start from the counts as they were before any transform."

@@ -24,20 +24,20 @@ class SampleColumns:
     batches: Array | None
     labels: Array | None
     places: Places | None
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def of_anndata(
     adata: AnnData, asked: Mapping[str, Any], name: str, is_query: bool = False
 ) -> SampleColumns:
     """Read the columns that the options name."""
-    batches, doubts = batch_codes(_named(adata, asked, "batch_key", name), adata.n_obs)
-    labels, label_doubts = label_codes(_named(adata, asked, "labels_key", name))
+    batches, warnings = batch_codes(_named(adata, asked, "batch_key", name), adata.n_obs)
+    labels, label_warnings = label_codes(_named(adata, asked, "labels_key", name))
     places, label = _places_in(adata, asked, batches, name)
     if places is not None and asked.get("smooth_width") != 0:
         within = arguments.column_names("smooth_within", asked.get("smooth_within"))
-        doubts.append(overlaid(places, label, obs_columns(adata), within, is_query))
-    return SampleColumns(batches, labels, places, tuple(filter(None, doubts + label_doubts)))
+        warnings.append(overlaid(places, label, obs_columns(adata), within, is_query))
+    return SampleColumns(batches, labels, places, tuple(filter(None, warnings + label_warnings)))
 
 
 def of_arrays(asked: Mapping[str, Any], samples: pd.Index | None, n_samples: int) -> SampleColumns:
@@ -46,13 +46,13 @@ def of_arrays(asked: Mapping[str, Any], samples: pd.Index | None, n_samples: int
     def columns(option: str, argument: str) -> dict[str, Any]:
         return as_columns(in_order(asked.get(option), samples, argument), argument, n_samples)
 
-    batches, doubts = batch_codes(columns("batch_key", "batches"), n_samples)
+    batches, warnings = batch_codes(columns("batch_key", "batches"), n_samples)
     over = as_table(in_order(asked.get("smooth_over"), samples, "smooth_over"), n_samples)
     within, label = columns("smooth_within", "smooth_within"), "`smooth_over`"
     places = _places(over, label, within, asked, batches, n_samples)
     if places is not None and asked.get("smooth_width") != 0:
-        doubts.append(overlaid(places, label, (), [], False))
-    return SampleColumns(batches, None, places, tuple(filter(None, doubts)))
+        warnings.append(overlaid(places, label, (), [], False))
+    return SampleColumns(batches, None, places, tuple(filter(None, warnings)))
 
 
 def places_of(adata: AnnData, asked: Mapping[str, Any], name: str) -> Places | None:

@@ -78,7 +78,7 @@ class NamedMatrix:
     leave_out: str  # How to apply a mask, with {} for it.
     types: tuple[FeatureTypes, ...] = ()
 
-    def doubts(self, used: Array) -> Iterator[str | None]:
+    def warnings(self, used: Array) -> Iterator[str | None]:
         """Yield the warnings that apply if only these features are used."""
         if is_transposed(self.samples, self.features):
             yield (
@@ -87,7 +87,7 @@ class NamedMatrix:
                 f"rows, and genes columns. If they are not, pass `{self.owner}.T`."
             )
             return
-        mixed = [doubt for types in self.types if (doubt := self._mixed_types(types, used))]
+        mixed = [warning for types in self.types if (warning := self._mixed_types(types, used))]
         yield from mixed
         yield self._not_genes(used, (_CONTROLS, _TAGS) if mixed else ())
         yield self._not_samples()
@@ -104,7 +104,7 @@ class NamedMatrix:
             f"one type, {self._advice(types.recipe.replace('{}', repr(main)), used)}"
         )
 
-    def _not_genes(self, used: Array, told: tuple[str, ...]) -> str | None:
+    def _not_genes(self, used: Array, warned_of: tuple[str, ...]) -> str | None:
         if self.features.inferred_type != "string" or _are_words(self.features):
             return None
         rows = np.flatnonzero(used & _matches(self.features, "|".join(_KINDS)))
@@ -112,7 +112,7 @@ class NamedMatrix:
         for pattern in _KINDS:
             some = rows[_matches(self.features[rows], pattern)]
             # A kind that makes up most of the features is what the user set out to map.
-            if pattern in told or not 0 < len(some) < used.sum() / 2:
+            if pattern in warned_of or not 0 < len(some) < used.sum() / 2:
                 continue
             if pattern not in (_SPIKE_INS, _CONTROLS) or self._share(some, used) >= _LEAST_SHARE:
                 found[pattern] = self.features[some]

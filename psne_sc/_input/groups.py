@@ -27,10 +27,10 @@ def group_codes(groups: Any, label: str, n_samples: int) -> Array:
 def batch_codes(
     columns: Mapping[str, Any], n_samples: int
 ) -> tuple[Array | None, list[str | None]]:
-    """Return samples x columns, if there are any, and the doubts about them."""
+    """Return samples x columns, if there are any, and the warnings about them."""
     codes = {label: group_codes(values, label, n_samples) for label, values in columns.items()}
-    doubts = [pitfalls.not_batches(pd.Series(columns[c]), codes[c], c) for c in columns]
-    return (np.column_stack(list(codes.values())) if codes else None), doubts
+    warnings = [pitfalls.not_batches(pd.Series(columns[c]), codes[c], c) for c in columns]
+    return (np.column_stack(list(codes.values())) if codes else None), warnings
 
 
 def as_columns(values: Any, argument: str, n_samples: int) -> dict[str, Any]:

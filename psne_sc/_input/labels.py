@@ -27,13 +27,13 @@ class Annotation:
     known: Array  # As `vote` takes it.
     kinds: Any  # A pandas array of the values that can be carried.
     keys: Array  # What stands for each of `kinds` in `known`, ascending.
-    doubt: str | None = None
+    warning: str | None = None
 
     def column(self, carried: Array) -> Any:
         """Return what `vote` chose, as values like the reference's."""
         is_missing = np.isnan(carried) if self.known.dtype.kind == "f" else carried < 0
-        places = np.where(is_missing, -1, np.searchsorted(self.keys, carried))
-        return pd.Series(self.kinds.take(places, allow_fill=True)).array
+        positions = np.where(is_missing, -1, np.searchsorted(self.keys, carried))
+        return pd.Series(self.kinds.take(positions, allow_fill=True)).array
 
 
 def annotation(column: pd.Series, label: str) -> Annotation:
@@ -48,21 +48,21 @@ def annotation(column: pd.Series, label: str) -> Annotation:
         ranks = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
         return Annotation(np.where(codes < 0, np.nan, ranks[codes]), kinds.array, ranks)
     classes = pd.Categorical(column)
-    codes, doubt = _known_codes(classes, label)
+    codes, warning = _known_codes(classes, label)
     if (codes < 0).all():
         raise ValueError(f"{label} labels no sample, so there is nothing to carry over.")
     keys = np.arange(len(classes.categories))
     if column.dtype.kind in "bf":  # As categories, they could not serve as a mask or in a sum.
-        return Annotation(codes, pd.array(classes.categories, column.dtype), keys, doubt)
-    return Annotation(codes, pd.Categorical.from_codes(keys, dtype=classes.dtype), keys, doubt)
+        return Annotation(codes, pd.array(classes.categories, column.dtype), keys, warning)
+    return Annotation(codes, pd.Categorical.from_codes(keys, dtype=classes.dtype), keys, warning)
 
 
 def label_codes(columns: Mapping[str, pd.Series]) -> tuple[Array | None, list[str | None]]:
-    """Return a code for each combination of labels, or -1 if any is unknown, and the doubts."""
+    """Return a code for each combination of labels, or -1 if any is unknown, and the warnings."""
     if not columns:
         return None, []
     each = []
-    doubts: list[str | None] = []
+    warnings: list[str | None] = []
     for label, column in columns.items():
         if _is_measured(column):
             problem = (
@@ -71,10 +71,10 @@ def label_codes(columns: Mapping[str, pd.Series]) -> tuple[Array | None, list[st
             )
             if column.dtype.kind == "f" and pitfalls.has_fractions(column):
                 raise ValueError(problem)
-            doubts.append(f"{problem} If its values are classes, make it categorical.")
-        codes, doubt = _known_codes(pd.Categorical(column), label)
+            warnings.append(f"{problem} If its values are classes, make it categorical.")
+        codes, warning = _known_codes(pd.Categorical(column), label)
         each.append(codes)
-        doubts.append(doubt)
+        warnings.append(warning)
     table = np.column_stack(each)
     is_known, codes = (table >= 0).all(axis=1), np.full(len(table), -1)
     if is_known.any():
@@ -85,7 +85,7 @@ def label_codes(columns: Mapping[str, pd.Series]) -> tuple[Array | None, list[st
             "serve as `labels_key`. Leave unknown samples missing (NaN), and label more of the "
             "others."
         )
-    return codes, doubts
+    return codes, warnings
 
 
 def _is_measured(column: pd.Series) -> bool:
@@ -96,7 +96,7 @@ def _is_measured(column: pd.Series) -> bool:
 
 
 def _known_codes(classes: pd.Categorical, label: str) -> tuple[Array, str | None]:
-    """Return the codes with -1 for "Unknown" and its like, and any doubt that they mean that."""
+    """Return the codes with -1 for "Unknown" and its like, and a warning if that is unsure."""
     names = [str(name).strip() for name in classes.categories]
     is_used = np.bincount(classes.codes[classes.codes >= 0], minlength=len(names)) > 0
     is_unknown, is_unsure = (
@@ -106,11 +106,11 @@ def _known_codes(classes: pd.Categorical, label: str) -> tuple[Array, str | None
     others = pd.Index(names)[is_used & ~is_unknown & ~is_unsure]
     numbers = pd.to_numeric(others, errors="coerce").to_numpy(float)
     are_signed = len(others) > 0 and (numbers.min() < 0 or numbers.max() <= 1)
-    doubt = None
+    warning = None
     if is_unsure.any() and len(others) >= 2 and not are_signed and "+" not in others:
         is_unknown |= is_unsure
-        doubt = (
+        warning = (
             f"In {label}, {classes.categories[is_unsure].tolist()} is taken to mean that a sample "
             "has no label. If so, make it missing (NaN); if it is a class, give it another name."
         )
-    return np.where(np.append(is_unknown, True)[classes.codes], -1, classes.codes), doubt
+    return np.where(np.append(is_unknown, True)[classes.codes], -1, classes.codes), warning

@@ -62,7 +62,7 @@ def from_anndata(
         size_factors = obs_column(adata, "size_factors", size_factors)
     mask, genes = _mask(mask_var, var, matrix.shape[1]), pd.Index(var.index)
     columns = of_anndata(adata, asked, name, is_query)
-    doubts = [pitfalls.unasked_mask(mask)] if mask_var is AUTO and mask is not None else []
+    warnings = [pitfalls.unasked_mask(mask)] if mask_var is AUTO and mask is not None else []
     named = NamedMatrix(
         matrix,
         adata.obs_names,
@@ -81,10 +81,10 @@ def from_anndata(
         _sizes(size_factors, adata.n_obs),
         columns.batches,
         alternatives,
-        tuple(filter(None, (*doubts, *columns.doubts))),
+        tuple(filter(None, (*warnings, *columns.warnings))),
         places=columns.places,
         labels=columns.labels,
-        feature_doubts=named.doubts,
+        feature_warnings=named.warnings,
     )
 
 
@@ -108,9 +108,9 @@ def from_matrix(matrix: Any, asked: Mapping[str, Any], *, is_query: bool = False
         None,
         _sizes(size_factors, n_samples, " To cross-validate, pass them to `fit`."),
         columns.batches,
-        doubts=columns.doubts,
+        warnings=columns.warnings,
         places=columns.places,
-        feature_doubts=named.doubts,
+        feature_warnings=named.warnings,
     )
 
 

@@ -85,7 +85,7 @@ def kind_of(entry: Any) -> str | None:
 
 
 def is_placed(entry: Entry) -> bool:
-    """Whether a map holds only places, as `tl.ingest` leaves it."""
+    """Whether a map holds only coordinates, as `tl.ingest` leaves it."""
     return not any(field in entry for field in (*_OF_LAYOUT, "genes", "rates"))
 
 

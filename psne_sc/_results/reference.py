@@ -17,7 +17,7 @@ from .._core.model.windows import RADIUS, Places
 from .._core.newcomers import as_compared, new_rates
 from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import NOVEL, calibrating_rows, many_look_new, novelty
-from .._input.checks import Selection, all_counts, checked_values
+from .._input.checks import Selection, all_counts, checked_values, warn_of_empty
 from .._input.limits import refuse_beyond_memory
 from .._input.matching import (
     GeneSet,
@@ -30,7 +30,7 @@ from .._report import warn
 
 
 @dataclass(frozen=True)
-class Arrivals:
+class PlacedQuery:
     """New samples on the map."""
 
     placed: Placed
@@ -74,7 +74,7 @@ class Reference:
         align: bool,
         check_values: bool,
         workers: Workers,
-    ) -> Arrivals:
+    ) -> PlacedQuery:
         """Place new samples, and vote on each of the reference's `labels`, which are codes."""
         if isinstance(self.rates, FittedRates):
             refuse_beyond_memory(len(selection.sample_names), self.rates.factors.shape[1], align)
@@ -97,31 +97,28 @@ class Reference:
         depths = (1 - missing) * counts.samples.sizes / model.typical_size
         shallowness = model.shallow_size / (depths + 1e-30)
         novelties = novelty(found.misfits, shallowness, own_misfits)
-        return Arrivals(found, novelties, counts.survey.totals == 0, trust)
+        return PlacedQuery(found, novelties, counts.survey.totals == 0, trust)
 
     def _shared_counts(
         self, selection: Selection, check_values: bool, workers: Workers
     ) -> tuple[Counts, Array]:
         """Return the new samples' counts, and the column of each reference gene in them, or -1."""
         names = selection.gene_names
-        places = match_genes(self.genes, names)
-        is_found, is_needed = places >= 0, self.genes.totals > 0
+        positions = match_genes(self.genes, names)
+        is_found, is_needed = positions >= 0, self.genes.totals > 0
         if isinstance(self.rates, FittedRates):
-            is_needed = np.isin(np.arange(len(places)), self.rates.model.genes)
+            is_needed = np.isin(np.arange(len(positions)), self.rates.model.genes)
         require_overlap(self.genes, names, is_found, is_needed)
-        mask = np.isin(np.arange(len(names)), places)
-        columns = np.where(is_found, np.cumsum(mask)[places] - 1, -1)
-
-        def prepare(counts: Counts) -> Counts:
-            totals = counts.survey.gene_totals[columns[is_found]]
-            require_same_genes(self.genes, names, is_found, totals)
-            warn_of_missing(is_found, is_needed)
-            if selection.places is None:
-                return counts
-            return pooled(counts, selection.places, self.smooth_width, workers)
-
-        selection = replace(selection, mask=mask)
-        return checked_values(selection, check_values, workers, prepare), columns
+        mask = np.isin(np.arange(len(names)), positions)
+        columns = np.where(is_found, np.cumsum(mask)[positions] - 1, -1)
+        counts = checked_values(replace(selection, mask=mask), check_values, workers)
+        totals = counts.survey.gene_totals[columns[is_found]]
+        require_same_genes(self.genes, names, is_found, totals)
+        warn_of_missing(is_found, is_needed)
+        if selection.places is not None:
+            counts = pooled(counts, selection.places, self.smooth_width, workers)
+        warn_of_empty(selection, counts)
+        return counts, columns
 
     def _by_counts(
         self,
@@ -130,7 +127,7 @@ class Reference:
         columns: Array,
         labels: list[Array],
         workers: Workers,
-    ) -> Arrivals:
+    ) -> PlacedQuery:
         """A misfit is then the mean divergence from the neighbours."""
         assert self.epsilon is not None
         is_found, k = columns >= 0, n_neighbors(known.shape[0])
@@ -139,7 +136,7 @@ class Reference:
         rows = calibrating_rows(known.shape[0])
         own = exact_neighbors(CountDivergence(known[rows], known, self.epsilon), k, workers, rows)
         misfits, own_misfits = (part.divergences.mean(axis=1) for part in (found, own))
-        return Arrivals(
+        return PlacedQuery(
             placed(found, misfits, self.coordinates, labels, workers),
             novelty(misfits, np.ones(len(misfits)), own_misfits),
             counts.survey.totals == 0,

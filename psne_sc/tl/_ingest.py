@@ -71,7 +71,7 @@ def ingest(
     None, or the copy. These are set:
 
     ``obsm["X_psne"]``, ``uns["psne"]``
-        The places, and the map's parameters, under the reference's keys.
+        The coordinates, and the map's parameters, under the reference's keys.
     ``obs["label"]``, ``obs["label_confidence"]``
         For each of `obs`, the label with the most affinity among the cell's nearest reference
         cells, and its share among those that have one, from 0 to 1. Numbers are the neighbours'
@@ -105,10 +105,10 @@ def ingest(
     batches = None if batch_key is None else selection.batches
     selection = replace(selection, empty_key=storage.empty_key(key), batches=batches)
 
-    with running("places on the p-SNE map", n_jobs, progress) as workers:
+    with running("coordinates on the p-SNE map", n_jobs, progress) as workers:
         reference = _reference(adata_ref, key, entry, workers)
-        for doubt in filter(None, (column.doubt for column in labels.values())):
-            warn(doubt)
+        for warning in filter(None, (column.warning for column in labels.values())):
+            warn(warning)
         if selection.places is not None:
             spacing = entry["params"].get("smooth_spacing")
             warn_of_other_unit(selection.places, reference.places, reference.smooth_width, spacing)

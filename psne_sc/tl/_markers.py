@@ -8,7 +8,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, CountSource, combined_codes
-from .._core.genes.markers import Contrast, contrasts, stratify, wild_samples
+from .._core.genes.markers import Contrast, contrasts, depth_outliers, stratify
 from .._core.genes.sums import sum_by_stratum
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
@@ -47,7 +47,7 @@ def markers(
     """Rank genes by their share of the Poisson divergence between a group and the rest.
 
     It reads raw counts, and needs no map. A difference counts only as far as it
-    exceeds the scatter between cells, so neither noise, depth nor one wild cell makes a marker.
+    exceeds the scatter between cells, so neither noise, depth nor one outlier makes a marker.
 
     There are no p-values. Clusters come from the same counts, so a test would find differences
     even between the halves of one population.
@@ -124,7 +124,7 @@ def markers(
             are_lost = _maps_lost_genes(adata, selection.gene_names)
             chosen = depth.sizes_for_groups(adata, selection, counts, compared.codes, are_lost)
             asked["size_factors"], sizes = chosen
-        sizes = _without_wild(counts.survey.totals, sizes, compared)
+        sizes = _without_outliers(counts.survey.totals, sizes, compared)
         source, wanted = counts.source, is_ranked[selection.used]
         source = source if wanted.all() else source.only(np.flatnonzero(wanted))
         found = _contrasts(source, sizes, counts.batches, compared, workers)
@@ -159,12 +159,12 @@ def _maps_lost_genes(adata: AnnData, genes: pd.Index) -> bool:
     return False
 
 
-def _without_wild(totals: Array, sizes: Array, compared: Grouping) -> Array:
-    """Give wild samples a size of 0. One that is alone in its group is judged among the rest."""
-    is_wild = wild_samples(totals, sizes, compared.merged(compared.sizes > 1))
-    if is_wild.any():
-        say(f"    leaving out {is_wild.sum()} samples with far more counts than their groups")
-    return np.where(is_wild, 0, sizes)
+def _without_outliers(totals: Array, sizes: Array, compared: Grouping) -> Array:
+    """Give outliers in depth a size of 0. One alone in its group is judged among the rest."""
+    is_outlier = depth_outliers(totals, sizes, compared.merged(compared.sizes > 1))
+    if is_outlier.any():
+        say(f"    leaving out {is_outlier.sum()} samples with far more counts than their groups")
+    return np.where(is_outlier, 0, sizes)
 
 
 def _contrasts(

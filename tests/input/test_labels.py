@@ -9,7 +9,7 @@ from psne_sc._input.labels import annotation, label_codes
 
 
 @pytest.mark.parametrize(
-    ("values", "is_unknown", "is_doubted"),
+    ("values", "is_unknown", "is_warned_of"),
     [
         *((["B", "T", word], True, False) for word in ("Unknown", "unlabeled ", "not_assigned")),
         *((["B", "T", word], True, False) for word in ("nan", "N/A", "", "?", None)),
@@ -23,13 +23,13 @@ from psne_sc._input.labels import annotation, label_codes
     ],
     ids=str,
 )
-def test_which_values_mean_no_label(values, is_unknown, is_doubted):
+def test_which_values_mean_no_label(values, is_unknown, is_warned_of):
     column = pd.Series(values * 2)
-    learnt, doubts = label_codes({"x": column})
+    learnt, warnings = label_codes({"x": column})
     carried = annotation(column, "x")
-    for codes, doubt in ((learnt, *doubts), (carried.known, carried.doubt)):
+    for codes, warning in ((learnt, *warnings), (carried.known, carried.warning)):
         assert (codes < 0).tolist() == [False, False, is_unknown] * 2
-        assert (doubt is not None) == is_doubted
+        assert (warning is not None) == is_warned_of
 
 
 def test_unknown_guides_a_map_as_missing_does_and_columns_combine(adata):

@@ -18,11 +18,11 @@ def quick(adata, **options):
     return embed(adata, max_iter=1, **options)
 
 
-def doubts(data, **options):
+def warnings(data, **options):
     """The warnings of a call, without its work."""
     read = select.from_anndata if isinstance(data, ad.AnnData) else select.from_matrix
     selection = read(data, {"mask_var": None} | options)
-    return [*selection.doubts, *filter(None, selection.feature_doubts(selection.used))]
+    return [*selection.warnings, *filter(None, selection.feature_warnings(selection.used))]
 
 
 def advice(message, **names):
@@ -73,11 +73,11 @@ def test_mixed_feature_types_name_a_mask_that_works(adata, column, place):
     if place == "raw":
         adata.raw = adata.copy()
         adata = adata[:, :50].copy()
-    (message,) = doubts(adata, use_raw=place != "X")
+    (message,) = warnings(adata, use_raw=place != "X")
     assert "4 'Multiplexing Capture'" in message
     mask = advice(message, adata=adata)
     np.testing.assert_array_equal(mask, np.arange(120) < 116)
-    assert not doubts(adata, use_raw=place != "X", mask_var=mask)
+    assert not warnings(adata, use_raw=place != "X", mask_var=mask)
 
 
 @pytest.mark.parametrize(
@@ -100,28 +100,28 @@ def test_features_that_are_not_genes_name_a_mask_that_works(adata, names, kind):
     genes = ["ERCC1", "ERCC6L2", "NEGR1", "SUMO1", "Sirt1", "END3", "Start1", "STRA6", "BATF"]
     adata.var_names = [*genes, *adata.var_names[len(genes) : -len(names)], *names]
     expected = np.arange(120) < 120 - len(names)
-    (message,) = doubts(adata)
+    (message,) = warnings(adata)
     assert re.search(kind, message)
     np.testing.assert_array_equal(advice(message, adata=adata), expected)
-    assert not doubts(adata, mask_var=expected)
-    (message,) = doubts(table := adata.to_df())
+    assert not warnings(adata, mask_var=expected)
+    (message,) = warnings(table := adata.to_df())
     assert advice(message, X=table).equals(table.loc[:, expected])
 
 
 def test_faint_spike_ins_words_and_a_panel_of_antibodies_pass(adata):
     adata.var_names = [f"{name}_TotalSeqB" for name in adata.var_names]
-    assert not doubts(adata)
+    assert not warnings(adata)
     adata.var_names = ["total", "length", *("a" * length for length in range(1, 119))]
-    assert not doubts(adata)
+    assert not warnings(adata)
     faint = np.argsort(adata.X.sum(axis=0).A1)[:5]
     adata.var_names = [f"ERCC-{i:05}" if i in faint else f"g{i}" for i in range(120)]
-    assert not doubts(adata)
+    assert not warnings(adata)
 
 
 def test_annotations_among_the_samples(adata):
     adata.obs_names = ["Length", *adata.obs_names[1:-1], "total"]
-    assert advice(*doubts(adata), adata=adata).obs_names.equals(adata.obs_names[1:-1])
-    assert advice(*doubts(adata.to_df()), X=adata.to_df()).index.equals(adata.obs_names[1:-1])
+    assert advice(*warnings(adata), adata=adata).obs_names.equals(adata.obs_names[1:-1])
+    assert advice(*warnings(adata.to_df()), X=adata.to_df()).index.equals(adata.obs_names[1:-1])
 
 
 @pytest.mark.parametrize(
@@ -139,8 +139,8 @@ def test_annotations_among_the_samples(adata):
 )
 def test_transposed_tables(adata, cells, genes):
     table = pd.DataFrame(adata.X.toarray(), cells, genes)
-    assert not doubts(table)
-    assert ["`X.T`" in doubt for doubt in doubts(table.T)] == [True] * (not (cells and genes))
+    assert not warnings(table)
+    assert ["`X.T`" in warning for warning in warnings(table.T)] == [True] * (not (cells and genes))
 
 
 def test_every_call_warns_of_the_features_that_it_uses(adata):
@@ -170,7 +170,7 @@ def test_genes_are_advised_among_more_peaks(adata):
 
 def test_biotypes_are_one_type(adata):
     adata.var["feature_type"] = ["protein_coding", "lncRNA", "IG_C_gene"] * 40
-    assert not doubts(adata)
+    assert not warnings(adata)
 
 
 def test_the_highly_variable_flag_is_told_when_it_was_not_asked_for(adata):
@@ -195,11 +195,11 @@ def test_the_highly_variable_flag_is_told_when_it_was_not_asked_for(adata):
 )
 def test_columns_that_are_not_batches(adata, values, looks):
     adata.obs["batch"] = values
-    assert f"looks like {looks}" in doubts(adata, batch_key="batch")[0]
-    assert re.match(f"`batches` has .* looks like {looks}", *doubts(adata.X, batch_key=values))
+    assert f"looks like {looks}" in warnings(adata, batch_key="batch")[0]
+    assert re.match(f"`batches` has .* looks like {looks}", *warnings(adata.X, batch_key=values))
 
 
 @pytest.mark.parametrize("values", [np.arange(240) % 30, np.arange(240) // 80 / 2], ids=range(2))
 def test_small_batches_and_doses_are_batches(adata, values):
     adata.obs["batch"] = values
-    assert not doubts(adata, batch_key="batch")
+    assert not warnings(adata, batch_key="batch")

@@ -18,8 +18,8 @@ XY = ["x", "y"]
 def named(obs, over, **options):
     """What the warning would have as `smooth_within`."""
     adata = ad.AnnData(np.ones((len(obs), 1)), obs.set_axis(np.arange(len(obs)).astype(str)))
-    doubts = select.from_anndata(adata, {"smooth_over": over} | options).doubts
-    return eval(re.search("`smooth_within=(.*)`", *doubts)[1]) if doubts else None
+    warnings = select.from_anndata(adata, {"smooth_over": over} | options).warnings
+    return eval(re.search("`smooth_within=(.*)`", *warnings)[1]) if warnings else None
 
 
 def section(kind, rng, side=24):

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..model.wild import is_wild
 from .sums import COUNTS, DETECTED, SQUARES, WEIGHTED
 
-# A difference within this many standard errors scores 0. One sample, however wild, makes about 1.
+# A difference within this many standard errors scores 0. One outlier of any size makes about 1.
 NOISE_Z = 3.0
 _PRIOR_COUNTS = 0.5  # Added to the smaller side, and its rate to the other: no ratio is infinite.
 
@@ -77,7 +77,7 @@ def stratify(groups: Array, batches: Array | None) -> Strata:
     return Strata(of_sample, *np.divmod(pairs, n_batches))
 
 
-def wild_samples(totals: Array, sizes: Array, groups: Array) -> Array:
+def depth_outliers(totals: Array, sizes: Array, groups: Array) -> Array:
     """Mark the samples whose counts, size or their ratio are far beyond their group's."""
     found, rows = np.zeros(len(groups), bool), np.argsort(groups, kind="stable")
     for members in np.split(rows, np.flatnonzero(np.diff(groups[rows])) + 1):
@@ -144,7 +144,7 @@ def _rate_and_variance(side: _Sums, common: Array, weights: Array) -> tuple[Arra
     sums, n = side.by_gene, side.n_weighed
     rates = sums[..., WEIGHTED] / side.exposure
     scatter = sums[..., SQUARES] - 2 * rates * sums[..., COUNTS] + rates**2 * side.size
-    # A lone sample shows no scatter, so all of its value is in doubt.
+    # A lone sample shows no scatter, so its standard error is its value.
     scatter = np.where(n > 1, scatter * n / np.maximum(n - 1, 1), sums[..., SQUARES])
     # At this rate between the two, a z-score is about the root of the
     # likelihood ratio, which holds for rare genes too.

@@ -111,7 +111,7 @@ def _log_likelihood(counts: Array, expected: Array) -> Array:
 
 
 def _winsorized(counts: Array) -> Array:
-    """Cut a gene's two largest counts to its third, lest a wild one light up its neighbours."""
+    """Cut a gene's two largest counts to its third, lest an outlier light up its neighbours."""
     third = max(len(counts) - 3, 0)
     return np.minimum(counts, np.maximum(np.partition(counts, third, axis=0)[third], 1))
 

@@ -48,9 +48,9 @@ class Clock:
 
     def slack(self, starts: Array, stops: Array) -> float:
         """How far rounding may put a spike before the computed edge that it is on."""
-        reach = max(np.abs(starts).max(), np.abs(stops).max()) + self.has_floats * abs(self.origin)
+        extent = max(np.abs(starts).max(), np.abs(stops).max()) + self.has_floats * abs(self.origin)
         longest = (stops - starts).max()
-        return float(_EDGE_ULPS * np.spacing(reach) + _BIN_ULPS * np.spacing(longest))
+        return float(_EDGE_ULPS * np.spacing(extent) + _BIN_ULPS * np.spacing(longest))
 
     def bin_start(self, time: float, width: float) -> float:
         """Round down to a multiple of `width`, counted from the user's zero."""
