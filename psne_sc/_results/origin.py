@@ -1,12 +1,15 @@
 """The options that point a new fit at the counts from which a stored result was made."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._core.model.windows import Places
 from .._input.arguments import AUTO
+from .._input.columns import places_of
 from .._report import warn
 from .entries import Entry
 
@@ -57,6 +60,18 @@ def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
     if "smooth_over" in found:
         return found | {"smooth_width": params.get("smooth_width")}
     return found | {"smooth_within": None}
+
+
+def smoothed_places(adata: AnnData, params: Mapping[str, Any], name: str) -> Places | None:
+    """Return where the samples of a smoothed result lie, unless those columns are gone."""
+    if not params.get("smoothed"):
+        return None
+    options = ["smooth_over", "smooth_within"]
+    options += ["batch_key"] * has_columns(adata, params.get("batch_key"))
+    try:
+        return places_of(adata, {option: params.get(option) for option in options}, name)
+    except ValueError:
+        return None
 
 
 def has_columns(adata: AnnData, names: Any) -> bool:

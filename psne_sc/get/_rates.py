@@ -9,13 +9,14 @@ from anndata import AnnData
 
 from .._core.arrays import Array, combined_codes, load_rows
 from .._core.genes.rates import estimate_rates
+from .._core.model.counts import pooled
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._input import arguments, depth, select
 from .._input.checks import Selection, checked_values, valid_counts
 from .._input.matching import GeneSet
 from .._report import warn
-from .._results import storage
+from .._results import origin, storage
 from .._running import running
 
 
@@ -101,6 +102,9 @@ def rates(
         if depth.are_mostly_gone(mapped, params.get("mask_var"), selection.gene_names):
             totals = _whole_totals(adata, selection, totals, mapped, params, workers)
         sizes = totals if selection.sizes is None else selection.sizes
+        if (places := origin.smoothed_places(adata, params, "adata")) is not None:
+            # A whole window's counts chose a sample's neighbours, so its own had little leverage.
+            totals = pooled(read, places, float(params["smooth_width"]), workers).samples.totals
         has_batches = selection.batches is not None and selection.batches.any()
         batches = combined_codes(np.asarray(selection.batches)) if has_batches else None
         values = estimate_rates(counts, sizes, totals, batches, fitted.divergence(workers), workers)

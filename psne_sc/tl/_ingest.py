@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.model.windows import Places
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._input import arguments, select
 from .._input.checks import all_counts, valid_counts
-from .._input.columns import obs_column, places_of
+from .._input.columns import obs_column
 from .._input.labels import Annotation, annotation
 from .._input.matching import examples, match_genes
 from .._input.places import warn_of_other_unit
@@ -173,23 +172,14 @@ def _annotation(adata: AnnData, name: str) -> Annotation:
     return annotation(table[name], f"`adata_ref.obs[{name!r}]`")
 
 
-def _places(adata_ref: AnnData, params: Mapping[str, Any]) -> Places | None:
-    """Where a smoothed reference's samples lie. Without that, new ones only look newer."""
-    if not params.get("smoothed"):
-        return None
-    try:
-        return places_of(adata_ref, _columns_to_read(adata_ref, params), "adata_ref")
-    except (KeyError, ValueError):
-        return None
-
-
 def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Workers) -> Reference:
     genes, params = storage.read_genes(adata, key, "adata_ref"), entry["params"]
     if params["flavor"] == "fitted":
         rates = storage.read_rates(adata, key, "adata_ref")
         coordinates = storage.read_coordinates(adata, key, "adata_ref")
         width = float(params.get("smooth_width", 0))
-        return Reference(genes, rates, coordinates, None, width, _places(adata, params))
+        places = origin.smoothed_places(adata, params, "adata_ref")
+        return Reference(genes, rates, coordinates, None, width, places)
     asked = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
     selection = select.from_anndata(adata, asked, name="adata_ref")
     columns = match_genes(genes, selection.gene_names)

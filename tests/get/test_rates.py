@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import as_adata, snapshot
+from helpers import as_adata, recording, snapshot
 from scipy import sparse
 
 import psne_sc
@@ -73,6 +73,19 @@ def test_a_few_counts_a_sample_are_not_repeated_as_rates():
     assert np.mean(errors**2) < 0.2 * np.mean((counts - truth)[keep] ** 2)
 
 
+def test_a_smoothed_recording_shows_its_tuning_and_no_noise():
+    """Some bins are empty, which is no reason to warn here."""
+    tuned, noise = recording(), np.random.default_rng(0).poisson([0.05, 0.3], (2000, 2))
+    bins = as_adata(np.hstack([tuned.X, noise]))
+    bins.obs = tuned.obs
+    psne_sc.tl.psne(bins, smooth_over="time", size_factors=False, max_iter=1)
+    rates = psne_sc.get.rates(bins, bins.var_names).to_numpy()
+    offsets = bins.obs["angle"].to_numpy()[:, None] - 2 * np.pi * np.arange(24) / 24
+    true = 0.5 * np.exp(2 * (np.cos(offsets) - 1)) + 0.02
+    assert np.mean((rates[:, :24] - true) ** 2) < 0.4 * true.var(axis=0).mean()
+    assert np.all(rates[:, 24:].std(axis=0) < 0.1 * rates[:, 24:].mean(axis=0))
+
+
 def test_counts_are_found_where_they_are_held(cells, tmp_path):
     expected = psne_sc.get.rates(cells, ["g0", "g40"], n_jobs=1)
     cells.var["symbol"] = cells.var_names.str.upper()
@@ -101,7 +114,6 @@ def test_the_maps_layer_and_mask_give_the_depth(cells):
     assert table["g399"] > 3000
 
 
-@pytest.mark.filterwarnings("ignore:.* samples have no counts")
 def test_depth_is_not_taken_from_the_genes_that_were_kept(cells):
     genes = ["g0", "g1", "g2", "g200"]
     expected, few = psne_sc.get.rates(cells, genes), cells[:, genes].copy()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import as_adata, clustered, embed, purity, recording
+from helpers import as_adata, clustered, embed, purity
 from scipy import sparse
 from scipy.spatial.distance import pdist
 
@@ -23,17 +23,6 @@ def test_empty_cells_keep_their_rows(adata, flavor):
         points = embed(counts, mask_var=np.arange(120) > 0, flavor=flavor)
     assert np.isfinite(points).all()
     assert purity(points[4:], adata.obs["label"][4:]) > 0.95
-
-
-def test_empty_bins_are_data_to_markers_and_rates():
-    bins = recording(600)
-    bins.obs["half"] = np.where(np.sin(bins.obs["angle"]) > 0, "up", "down")
-    assert not bins.X.any(axis=1).all()
-    psne_sc.tl.psne(bins, smooth_over="time", smooth_width=0.3, max_iter=1)
-    psne_sc.tl.markers(bins, "half", size_factors=False)
-    best = bins.uns["rank_genes_groups"]["names"]["up"][0]
-    means = psne_sc.get.rates(bins, best)[best].groupby(bins.obs["half"], observed=True).mean()
-    assert means["up"] > 2 * means["down"]
 
 
 def test_empty_cells_are_marked_while_there_are_any(adata):

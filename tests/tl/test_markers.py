@@ -118,7 +118,6 @@ def test_groups_and_reference():
     np.testing.assert_allclose(ranked(adata)["scores"]["t0"], whole["scores"]["t0"], rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:1 of 2400 samples have no counts")
 def test_counts_may_be_held_anywhere_and_are_read_twice(tmp_path):
     adata = simulate(2400)
     adata.X[7, adata.X[7].indices] = 0
@@ -273,7 +272,6 @@ def test_what_could_mislead_is_told():
         ranked(many, "pair")
 
 
-@pytest.mark.filterwarnings("ignore:.* samples have no counts")
 def test_depth_is_not_taken_from_a_few_genes():
     def folds(adata, **options):
         result = ranked(adata, **options)
