@@ -13,6 +13,7 @@ from .._core.graph.neighbors import exact_neighbors
 from .._core.landmarks import Landmarks, landmark_rows
 from .._core.layout.placement import Placed, n_neighbors, placed
 from .._core.model.counts import Counts, pooled
+from .._core.model.model import RateModel
 from .._core.model.windows import RADIUS, Places
 from .._core.newcomers import as_compared, new_rates
 from .._core.runtime.threads import Workers
@@ -27,6 +28,8 @@ from .._input.matching import (
     warn_of_missing,
 )
 from .._report import warn
+
+_MOST_EXPOSURE_RATIO, _COUNTS_TO_TELL = 3, 100
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class Reference:
         # Totals lack the missing genes. The reference tells what share that is, roughly.
         totals, model = self.genes.totals, self.rates.model
         missing = float(totals[columns < 0].sum() / totals.sum()) if selection.sizes is None else 0
+        if selection.sizes is not None:
+            _warn_of_other_exposure(counts, columns[model.genes], model)
         rows = landmark_rows(self.rates, np.random.default_rng(0), counts.source, workers)
         known = self.rates[rows]
         new, trust = new_rates(known, counts, columns, missing, align, workers)
@@ -140,6 +145,21 @@ class Reference:
             placed(found, misfits, self.coordinates, labels, workers),
             novelty(misfits, np.ones(len(misfits)), own_misfits),
             counts.survey.totals == 0,
+        )
+
+
+def _warn_of_other_exposure(counts: Counts, columns: Array, model: RateModel) -> None:
+    """Sizes that are not totals have a unit, and so has the length of a bin without sizes."""
+    is_seen = columns >= 0
+    observed = model.noise.count_scale * counts.survey.gene_totals[columns[is_seen]].sum()
+    expected = float(model.mean_rates[is_seen].sum()) * counts.sizes.sum() / model.typical_size
+    low, high = sorted((observed, expected))
+    if high > max(_MOST_EXPOSURE_RATIO * low, _COUNTS_TO_TELL):
+        warn(
+            f"For their sizes, the new samples have {high / max(low, 1):,.0f} times "
+            f"{'more' if observed > expected else 'fewer'} counts than the reference, which is "
+            "read as a change in every rate. Unless it is one, give `size_factors` in the "
+            "reference's unit or, without them, count in windows of the reference's length."
         )
 
 

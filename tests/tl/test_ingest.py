@@ -163,6 +163,7 @@ def test_a_reference_with_batches_takes_cells_of_either():
     assert new.obs["batch_confidence"].mean() > 0.98
 
 
+@pytest.mark.filterwarnings("ignore:.*look new")
 def test_size_factors_are_those_of_the_map():
     loud = np.arange(300) % 2
     cells = clustered(300, types=1, depth=200 * (1 + loud))
@@ -170,6 +171,10 @@ def test_size_factors_are_those_of_the_map():
     for size_factors in (False, "size"):
         reference = psne_sc.tl.psne(cells[:200], size_factors=size_factors, max_iter=1, copy=True)
         np.testing.assert_array_equal(ingested(cells[200:], reference).obs["label"], loud[200:])
+    for scale, ratio in ((10, "10 times fewer"), (0.2, "5 times more")):
+        cells.obs["size"] = scale
+        with pytest.warns(UserWarning, match=f"have {ratio}.*reference's unit"):
+            ingested(cells[200:], reference)
 
 
 def test_totals_are_scaled_up_for_the_missing_genes(monkeypatch):
