@@ -106,12 +106,12 @@ def _whitened_scores(
     """The samples along the leading directions of their residuals, which know nothing of places."""
     mean_rates = (counts.T @ np.ones(len(sizes)) + 1e-3) / (sizes.sum() or 1)
     vectors, values = residual_directions(counts, sizes, mean_rates, MOST_FACTORS, rng, workers)
-    n_real = min(max(int((values > 1e-3 * values[0]).sum()), 1), MOST_FACTORS)
-    return (vectors - vectors.mean(axis=0))[:, :n_real] * np.float32(np.sqrt(len(sizes)))
+    rank = max(int((values > 1e-3 * values[0]).sum()), 1)
+    n_scores = min(rank, MOST_FACTORS, len(sizes) // _SAMPLES_PER_SCORE + 1)
+    return (vectors - vectors.mean(axis=0))[:, :n_scores] * np.float32(np.sqrt(len(sizes)))
 
 
 def _best_width(scores: Array, depth: float, pairs: "_Pairs", workers: Workers) -> float:
-    scores = scores[:, : len(scores) // _SAMPLES_PER_SCORE + 1]
     tasks = [partial(pairs.gain, scores, width) for width in pairs.widths]
     gains = np.maximum(workers.run(tasks, "choosing a width"), 0)
     enough = (1 - _LOSS / pairs.n_dimensions**2) * gains.max()
@@ -143,7 +143,8 @@ class _Pairs:
         pairs = KDTree(points[self._tested]).sparse_distance_matrix(
             tree, RADIUS * self.widths[-1], output_type="ndarray"
         )
-        pairs = pairs[(pairs["v"] > held_out) & (self._tested[pairs["i"]] != pairs["j"])]
+        pairs = pairs[self._tested[pairs["i"]] != pairs["j"]]
+        self._adjacent, pairs = pairs[pairs["v"] <= held_out], pairs[pairs["v"] > held_out]
         self._pairs = pairs[np.argsort(pairs["v"], kind="stable")]
         self._shape = len(self._tested), len(points)
 
@@ -172,9 +173,15 @@ class _Pairs:
         """In how many directions neighbours' white scores covary more than by chance."""
         weights = self._weights(width)
         covariance = scores[self._tested].T @ (weights.tocsr() @ scores)
-        # By chance, it is a random symmetric matrix with entries of this deviation, whose
+        n_samples, n_scores = scores.shape
+        # By chance, it is a random symmetric matrix with entries of this variance, whose
         # eigenvalues end at twice the root of its size (Wigner).
-        squares = np.einsum("ij,ij->i", scores, scores) / scores.shape[1]
+        squares = np.einsum("ij,ij->i", scores, scores) / n_scores
         chance = weights.data**2 @ (squares[self._tested][weights.row] * squares[weights.col])
-        edge = (2 * np.sqrt(scores.shape[1]) + _MARGIN) * np.sqrt(chance)
+        edge = (2 * np.sqrt(n_scores) + _MARGIN) * np.sqrt(chance)
+        # Wide windows are few, which skews the eigenvalues upwards (Marchenko and Pastur).
+        edge += n_scores * weights.data.sum() / n_samples
+        # Noise that adjacent samples share raises the variance of every sum over a window.
+        shared = np.vdot(scores[self._tested[self._adjacent["i"]]], scores[self._adjacent["j"]])
+        edge *= 1 + max(shared, 0) / (n_scores * len(self._tested))
         return int((np.linalg.eigvalsh((covariance + covariance.T) / 2) > edge + 1e-9).sum())
