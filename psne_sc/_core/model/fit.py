@@ -14,8 +14,8 @@ from ..arrays import Array, Samples, evenly_spaced, sample_rows, with_ones
 from ..options import RateOptions
 from ..runtime.threads import Workers
 from ..tallies import gene_totals
-from . import geometry
 from .exponentials import LARGEST_LOG_MEAN
+from .geometry import gene_weights
 from .modality import Modality
 from .model import RateModel
 from .noise import Noise
@@ -36,7 +36,7 @@ _MOST_OVERDISPERSION = 1.0
 # its time and memory.
 _COUNTS_WANTED = 500_000
 _FEWEST_FITTED, _MOST_FITTED, _MOST_FITTED_ENTRIES = 5_000, 30_000, 100_000_000
-_FIRST_PRECISION = 20.0  # Of the loadings' prior: a factor starts out moving a log rate by 0.2.
+_ENOUGH_FOR_A_MEDIAN = 500  # Samples and genes, for the overdispersion.
 _BASELINE_PRECISION = np.float32(0.01)  # All but flat.
 
 
@@ -90,9 +90,9 @@ def _fit(
         mean_rates=fit.mean_rates,
         typical_size=typical_size,
         shallow_size=float(np.quantile(sizes, 0.1)) / typical_size,
-        gene_weights=geometry.gene_weights(fit.mean_rates),
-        ceilings=geometry.ceilings(fit.mean_rates),
-        tempering=geometry.TEMPERING,
+        gene_weights=gene_weights(fit.mean_rates),
+        ceilings=np.ones_like(fit.mean_rates),
+        tempering=1.0,  # Plain Poisson KL, whatever the ceilings.
         noise=fit.noise,
     )
 
@@ -114,8 +114,8 @@ class _Alternation:
         self.loadings: Array = np.zeros((len(totals), self.factors.shape[1]), np.float32)
         self.loading_variances = np.zeros_like(self.loadings)
         self.baseline: Array = np.zeros(len(totals), np.float32)  # Relative to log(mean_rates).
-        self.precision: Array = np.full(self.factors.shape[1], _FIRST_PRECISION, np.float32)
-        self.noise = replace(noise, overdispersion=0.01)
+        self.precision: Array = np.ones(self.factors.shape[1], np.float32)  # Of the loadings.
+        self.noise = noise
 
     def regress_loadings(self) -> None:
         design = Design(
@@ -205,12 +205,12 @@ def _estimate_overdispersion(
     counts: csr_matrix, log_sizes: Array, factors: Array, design: Design, mean_rates: Array
 ) -> float:
     """The median of moment estimates from the abundant genes, where it can be seen."""
-    rows = evenly_spaced(len(factors), 500)
-    genes = np.argsort(-mean_rates, kind="stable")[: min(len(mean_rates) // 4 + 1, 500)]
+    rows = evenly_spaced(len(factors), _ENOUGH_FOR_A_MEDIAN)
+    genes = np.argsort(-mean_rates, kind="stable")[:_ENOUGH_FOR_A_MEDIAN]
     log_means = factors[rows] @ design.values[genes].T + design.offsets[genes]
     means = np.exp(np.clip(log_means + log_sizes[rows, None], -30, LARGEST_LOG_MEAN), dtype=float)
     observed = counts[rows][:, genes].toarray()
-    weights = 1 / (1 + max(design.noise.overdispersion, 0.1) * means) ** 2
+    weights = 1 / (1 + design.noise.overdispersion * means) ** 2
     excess = (weights * ((observed - means) ** 2 - observed)).sum(axis=0)
     estimates = excess / (weights * means**2).sum(axis=0)
     return float(np.median(estimates))
