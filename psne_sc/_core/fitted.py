@@ -62,7 +62,7 @@ def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedR
         distinct, rows = counts.without_copies(workers)
         return fit_rates(distinct, options, workers)[rows]
     if counts.pooling:
-        options = replace(options, most_clear_factors=counts.pooling.n_smooth_factors)
+        options = replace(options, most_significant=counts.pooling.n_smooth_factors)
     samples, seed = counts.samples, options.random_state
     model = fit_model(counts.modality, options, workers)
     rates = FittedRates(model, project(samples.source, samples.sizes, model, workers))

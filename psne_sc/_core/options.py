@@ -13,7 +13,7 @@ class RateOptions:
     n_factors: int | None  # Likewise.
     random_state: int
     smooth_width: float | None = None  # Likewise.
-    most_clear_factors: int = 200  # Lower where the samples share noise, which passes for factors.
+    most_significant: int = 200  # Factors. Fewer for pooled samples, whose shared noise adds some.
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ..runtime.interrupts import interruptible
 from ..runtime.threads import Workers
 from .survey import Survey
 
-_ERROR_RATE = 1e-6
+_ERROR_RATE = 1e-6  # For each set of equal samples, of which there can be very many.
 # Smaller sets of equal samples cannot fill each other's neighbour lists. They change no result
 # unless they are common, and are not worth another reading of the counts.
 MANY_EQUAL, _COMMON = 10, 0.01
@@ -35,7 +35,7 @@ def find_originals(survey: Survey) -> Array | None:
     _, first, sets, n_equal = np.unique(survey.hashes, True, True, True)
     # A bound on the chance that so many of the samples are equal, whatever their rates are.
     log_ways = gammaln(n_samples + 1) - gammaln(n_equal + 1) - gammaln(n_samples - n_equal + 1)
-    is_copied = log_ways + (n_equal - 1) * survey.log_chances[first] < np.log(_ERROR_RATE)
+    is_copied = log_ways + (n_equal - 1) * survey.log_p_bounds[first] < np.log(_ERROR_RATE)
     n_copied = n_equal[is_copied]
     if n_copied.max(initial=0) < MANY_EQUAL and np.sum(n_copied - 1) <= _COMMON * n_samples:
         return None

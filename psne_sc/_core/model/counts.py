@@ -16,7 +16,7 @@ from .smoothing import choose_smoothing, totals_are_signal
 from .survey import Survey
 from .windows import RADIUS, Places, PooledCounts, window_sizes
 
-MOST_IN_WINDOW = 5000
+MOST_IN_WINDOW = 5000  # Time and memory grow with it, and so wide a window is most likely a slip.
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Pooling:
     width: float
     places: Array  # In windows' radii.
     most_in_window: int
-    n_smooth_factors: int
+    n_smooth_factors: int  # The directions in which neighbours covary.
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,10 @@ def pooled(
         return counts
     points = places.in_units(width)
     tree = KDTree(points)
-    if (held := window_sizes(tree, np.ones(1))[0]) > MOST_IN_WINDOW:
+    if (n_pooled := window_sizes(tree, np.ones(1))[0]) > MOST_IN_WINDOW:
         raise ValueError(
-            f"At a width of {width:g}, a sample would be pooled with {held:,.0f} others, and the "
-            f"limit is {MOST_IN_WINDOW:,}. Give a smaller `smooth_width`, in the unit of "
+            f"At a width of {width:g}, a sample would be pooled with {n_pooled:,.0f} others, and "
+            f"the limit is {MOST_IN_WINDOW:,}. Give a smaller `smooth_width`, in the unit of "
             "`smooth_over`, count in longer bins, or part trials and sections by `smooth_within`."
         )
     entries_per_row = max(counts.survey.n_nonzero / len(points), 1)

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..runtime.compiled import inlined, kernel
 
-LARGEST_LOG_MEAN = np.float32(40)
+LARGEST_LOG_MEAN = np.float32(40)  # The square of a mean stays finite in float32.
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 _LOG2_E = np.float32(np.log2(np.e))
 # The polynomial that is closest to 2^x between -1/2 and 1/2, from the highest power down.
@@ -27,24 +27,24 @@ def _exp(x: np.float32) -> np.float32:
 
 
 @kernel
-def slopes(
+def scores_and_weights(
     observed: Array,
     log_means: Array,
     overdispersion: float,
     is_amplified: bool,
-    residuals: Array,
+    scores: Array,
     weights: Array,
 ) -> None:
-    """Find the likelihood's slope and its curvature in each log mean."""
+    """Find the log likelihood's slope (the score) and curvature in each log mean."""
     for row in range(observed.shape[0]):
         for column in range(observed.shape[1]):
             count, mean = observed[row, column], _exp(log_means[row, column])
             level = _HALF * (count + mean) if is_amplified else mean
-            damping = _ONE / (_ONE + overdispersion * level)
-            weight = mean * damping
+            precision = _ONE / (_ONE + overdispersion * level)  # Relative to Poisson's.
+            weight = mean * precision
             if is_amplified:
-                weight *= (_ONE + overdispersion * count) * damping
-            residuals[row, column], weights[row, column] = (count - mean) * damping, weight
+                weight *= (_ONE + overdispersion * count) * precision
+            scores[row, column], weights[row, column] = (count - mean) * precision, weight
 
 
 @kernel

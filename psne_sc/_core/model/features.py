@@ -12,9 +12,11 @@ NOISE_DISCOUNT = 0.75
 
 # Where the usual number of genes leaves a sample with few counts, more are taken, as long as there
 # are more with enough counts to estimate their loadings.
-USUAL_GENES, MOST_GENES = 2000, 8000
-_ENOUGH_PER_SAMPLE, _ENOUGH_PER_GENE, _SAMPLES_FITTED = 250, 15, 5000
-_GRID = 1000
+USUAL_GENES, MOST_GENES = 2000, 8000  # The field's custom, and a bound on time.
+_ENOUGH_PER_SAMPLE = 250
+_ENOUGH_PER_GENE = 15  # Among the samples of a fit. Rarer genes' noise would pass for factors.
+FEWEST_FITTED = 5000  # Samples that a fit takes if it can. More hardly change the loadings.
+_GRID = 1000  # Rates at which the expected deviance is computed.
 
 
 def select_genes(survey: Survey, n_top_genes: int | None) -> Array:
@@ -37,7 +39,7 @@ def _genes_needed(ranked_totals: Array, survey: Survey) -> int:
     # The depth of the sample that a typical count is in, which empty droplets hardly change.
     depth = np.quantile(totals, 0.25, weights=totals, method="inverted_cdf")
     wanted = np.searchsorted(depth * shares.cumsum(), _ENOUGH_PER_SAMPLE) + 1
-    in_the_fit = totals.sum() * min(_SAMPLES_FITTED / len(totals), 1) * shares
+    in_the_fit = totals.sum() * min(FEWEST_FITTED / len(totals), 1) * shares
     return int(
         np.clip(min(wanted, np.sum(in_the_fit >= _ENOUGH_PER_GENE)), USUAL_GENES, MOST_GENES)
     )

@@ -15,6 +15,7 @@ from ..options import RateOptions
 from ..runtime.threads import Workers
 from ..tallies import gene_totals
 from .exponentials import LARGEST_LOG_MEAN
+from .features import FEWEST_FITTED
 from .geometry import gene_weights
 from .modality import Modality
 from .model import RateModel
@@ -25,9 +26,9 @@ from .wild import WILD, is_wild
 
 # A small matrix is noisier and gains more from further rounds, which cost it little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ENTRIES_IN_ALL_ROUNDS = 3, 12, 30_000_000
-_STEPS_PER_ROUND = 2
-# The loadings' prior allows any factor this much information. Left to itself, it would prune weak
-# factors that are real.
+_STEPS_PER_ROUND = 2  # The other side moves next, so a closer solution would be wasted.
+# The loadings' prior allows any factor this much information. Left to itself, it would prune all
+# but one factor of a plain population, which would be drawn as a string.
 _LEAST_PRIOR_INFORMATION = 3.0
 # The fitted means of amplified counts ignore their outliers, which would drive the estimate up
 # without limit.
@@ -35,9 +36,10 @@ _MOST_OVERDISPERSION = 1.0
 # The fit takes a twentieth of the samples, or more if they hold few counts, within bounds that set
 # its time and memory.
 _COUNTS_WANTED = 500_000
-_FEWEST_FITTED, _MOST_FITTED, _MOST_FITTED_ENTRIES = 5_000, 30_000, 100_000_000
+_MOST_FITTED, _MOST_FITTED_ENTRIES = 30_000, 100_000_000
 _ENOUGH_FOR_A_MEDIAN = 500  # Samples and genes, for the overdispersion.
 _BASELINE_PRECISION = np.float32(0.01)  # All but flat.
+_LEAST_PRECISION = 0.1  # Of the loadings' prior: no factor moves every log rate by more than 3.
 
 
 def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> RateModel:
@@ -45,7 +47,7 @@ def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> Rat
     samples, genes, noise = modality.samples, modality.features(options.n_top_genes), modality.noise
     usable = _usable_samples(samples)
     for_counts = int(_COUNTS_WANTED / (noise.count_scale * samples.totals[usable].mean()))
-    wanted = max(len(usable) // 20, for_counts, _FEWEST_FITTED)
+    wanted = max(len(usable) // 20, for_counts, FEWEST_FITTED)
     n_fitted = min(wanted, _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes))
     rows = sample_rows(usable, n_fitted, np.random.default_rng([options.random_state, 0]))
     task = partial(_fit, genes, samples.sizes[rows], noise, options)
@@ -107,6 +109,7 @@ class _Alternation:
         sizes = sizes.astype(np.float32)
         self.log_sizes = np.log(sizes)
         totals = gene_totals(counts, np.arange(len(sizes)))
+        # A gene may have no counts in the sample, and still needs a log rate.
         self.mean_rates = ((totals + 1e-3 * totals.mean() + 1e-9) / sizes.sum()).astype(np.float32)
         rng = np.random.default_rng([options.random_state, 1])
         self.factors = starting_factors(counts, sizes, self.mean_rates, options, rng, workers)
@@ -135,10 +138,10 @@ class _Alternation:
         data_precision = np.maximum(1 / self.loading_variances - self.precision, 0)
         natural_parameter = self.loadings / self.loading_variances
         weight = float(self.noise.information(self.mean_rates).sum())
-        most = max(weight / _LEAST_PRIOR_INFORMATION, 0.1)
+        most = max(weight / _LEAST_PRIOR_INFORMATION, _LEAST_PRECISION)
         degrees_of_freedom = (data_precision * self.loading_variances).sum(axis=0)
         squares = (self.loadings**2).sum(axis=0) + 1e-12
-        self.precision = np.clip(degrees_of_freedom / squares, 0.1, most)
+        self.precision = np.clip(degrees_of_freedom / squares, _LEAST_PRECISION, most)
         self.loading_variances = 1 / (data_precision + self.precision)
         self.loadings = natural_parameter * self.loading_variances
 

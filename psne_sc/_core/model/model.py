@@ -31,7 +31,7 @@ class RateModel:
     loading_variances: Array
     mean_rates: Array  # By modelled gene, at the typical size.
     typical_size: float
-    shallow_size: float  # A tenth of the samples are smaller, relative to the typical size.
+    shallow_size: float  # The tenth percentile of the sizes, relative to the typical one.
     # These three define the divergence. Only models of format 2 are tempered. See `geometry`.
     gene_weights: Array
     ceilings: Array

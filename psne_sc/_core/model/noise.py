@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .exponentials import slopes
+from .exponentials import scores_and_weights
 
 
 @dataclass(frozen=True)
@@ -28,4 +28,5 @@ class Noise:
     def derivatives(self, counts: Array, log_means: Array, scores: Array, weights: Array) -> None:
         """Fill in each count's score, and the curvature of its log likelihood."""
         overdispersion = np.float32(self.overdispersion)
-        slopes(counts, log_means, overdispersion, bool(self.is_amplified), scores, weights)
+        is_amplified = bool(self.is_amplified)
+        scores_and_weights(counts, log_means, overdispersion, is_amplified, scores, weights)

@@ -10,10 +10,11 @@ from ..arrays import Array, row_range
 from ..options import RateOptions
 from ..runtime.threads import Workers
 
-MOST_FACTORS = 50
+MOST_FACTORS = 50  # Time and memory grow with it. Types too rare for a factor get their own axes.
 _SPARE_FACTORS = 4  # They catch weak signals. The fit shrinks those that hold none.
-_WHITENING_STEPS, _POWER_STEPS = 3, 4
-_BLOCK, _BLOCK_ENTRIES = 256, 200_000
+_WHITENING_STEPS, _POWER_STEPS = 3, 4  # Enough for a start, which the fit refines.
+_OVERSAMPLING = 10  # As is usual in a randomised SVD.
+_BLOCK, _BLOCK_ENTRIES = 256, 200_000  # What fits in the cache.
 
 
 def starting_factors(
@@ -31,8 +32,8 @@ def starting_factors(
     )
     if n_factors is None:
         # The singular values of noise end at this edge (Marchenko and Pastur).
-        n_clear = int(np.sum(values > np.sqrt(n_samples) + np.sqrt(n_genes)))
-        n_factors = min(min(n_clear, options.most_clear_factors) + _SPARE_FACTORS, MOST_FACTORS)
+        n_significant = int(np.sum(values > np.sqrt(n_samples) + np.sqrt(n_genes)))
+        n_factors = min(min(n_significant, options.most_significant) + _SPARE_FACTORS, MOST_FACTORS)
     return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
 
 
@@ -56,7 +57,7 @@ def residual_directions(
         parts = workers.over_blocks(lambda genes: basis.T @ residuals[:, genes], n_genes, _BLOCK)
         return np.hstack(parts).T
 
-    width = min(rank + 10, n_samples, n_genes)
+    width = min(rank + _OVERSAMPLING, n_samples, n_genes)
     start = rng.standard_normal((n_genes, width), np.float32)
     return leading_directions(times, transposed_times, start)
 

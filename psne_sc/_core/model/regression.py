@@ -16,7 +16,7 @@ from ..runtime.tiled import TiledMatrix
 from .exponentials import LARGEST_LOG_MEAN
 from .noise import Noise
 
-_STEPS_PER_CURVATURE = 3
+_STEPS_PER_CURVATURE = 3  # It changes slowly, and costs as much as a step.
 _ONE = np.float32(1)
 
 
@@ -25,9 +25,7 @@ class Design:
     """What the rows' regressions share."""
 
     values: Array  # Columns of the counts x coefficients.
-    variances: (
-        Array  # The posterior variance of each value, which shrinks the coefficients further.
-    )
+    variances: Array  # Each value's posterior variance, which shrinks the coefficients further.
     offsets: Array
     prior_precision: Array
     noise: Noise
@@ -88,21 +86,21 @@ def solve_block(
     _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
     coefficients, gains = start[rows].astype(np.float32), np.zeros(n_rows, np.float32)
     log_means = design.log_means(coefficients, row_offsets[rows])
-    residuals, weights, change = (np.empty_like(observed) for _ in range(3))
+    scores, weights, change = (np.empty_like(observed) for _ in range(3))
     direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
     last_slope = np.full(n_rows, np.inf, np.float32)
     # The weights of amplified counts are the observed curvature already.
     beyond_expected = np.float32(0 if noise.is_amplified else noise.overdispersion)
 
     for step in range(n_steps):
-        noise.derivatives(observed, log_means, residuals, weights)
+        noise.derivatives(observed, log_means, scores, weights)
         if step % _STEPS_PER_CURVATURE == 0:
             ridge, variances = design.curvatures(weights)
-        gradient = design.tiled.reduce(residuals) - ridge * coefficients
+        gradient = design.tiled.reduce(scores) - ridge * coefficients
         _conjugate_direction(gradient, variances, last_gradient, last_slope, direction)
         design.tiled.expand(direction, change)
         _newton_step(
-            gradient, direction, ridge, change, residuals, weights, beyond_expected,
+            gradient, direction, ridge, change, scores, weights, beyond_expected,
             coefficients, log_means, gains,
         )  # fmt: skip
         last_gradient = gradient
@@ -120,7 +118,7 @@ def _make_dense(rows: Array, indptr: Array, indices: Array, data: Array, dense: 
 def _conjugate_direction(
     gradient: Array, variances: Array, last_gradient: Array, last_slope: Array, direction: Array
 ) -> None:
-    """Choose the next direction by Polak and Ribiere's rule."""
+    """Choose the next direction by Polak and Ribiere's rule, with beta bounded for stability."""
     for row in range(len(gradient)):
         slope, overlap = 1e-30, 0.0
         for k in range(gradient.shape[1]):
@@ -139,7 +137,7 @@ def _newton_step(
     direction: Array,
     ridge: Array,
     change: Array,
-    residuals: Array,
+    scores: Array,
     weights: Array,
     overdispersion: float,
     coefficients: Array,
@@ -151,7 +149,7 @@ def _newton_step(
         curvature, eighth_powers = np.float32(1e-30), 0.0
         for column in range(change.shape[1]):
             # The larger of the expected and the observed curvature.
-            excess = overdispersion * residuals[row, column]
+            excess = overdispersion * scores[row, column]
             weight = weights[row, column] * (_ONE + (excess if excess > 0 else np.float32(0)))
             square = change[row, column] * change[row, column]
             curvature += weight * square
@@ -161,7 +159,8 @@ def _newton_step(
             slope += np.float64(gradient[row, k]) * direction[row, k]
             prior_curvature += np.float64(ridge[row, k]) * direction[row, k] ** 2
         length = slope / (curvature + prior_curvature)
-        # The 8-norm stands in for the largest change of a log mean, and it vectorises.
+        # A change of a log mean well beyond 3 grows only with its log. The 8-norm stands in for
+        # the largest change, and it vectorises.
         largest_change = abs(length) * eighth_powers**0.125 / 3 + 1e-9
         length *= np.log1p(largest_change) / largest_change
         if not abs(length) < np.inf:

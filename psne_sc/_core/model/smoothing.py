@@ -16,17 +16,19 @@ _PATCHES, _PATCH_SIZE = 20, 1000
 _MOST_PAIRS = 4_000_000
 # Adjacent samples share bursts and spilt molecules, which are noise. So they are held out together
 # with the sample, out to this many times the usual spacing.
-_HELD_OUT = 1.25
+_HELD_OUT = 1.25  # On a square grid, that leaves the diagonal neighbours in.
 _WIDTHS = 2 ** np.arange(-0.5, 7, 0.25)  # In spacings.
-MOST_IN_CHOSEN_WINDOW = 500
-_WORTH = 0.36  # Over time, a window is as deep as this share of its samples together.
-_MARGIN = 4.0  # Beyond the edge of chance, in deviations.
+MOST_IN_CHOSEN_WINDOW = 500  # The time to pool grows with it.
+# Over time, a window's effective sample size (Kish's) is this share of its samples.
+_WEIGHTS = falloff(np.linspace(-RADIUS, RADIUS, 1000))
+_EFFECTIVE_SHARE = _WEIGHTS.mean() ** 2 / np.mean(_WEIGHTS**2)
+_MARGIN = 4.0  # Deviations beyond the edge of chance, which the largest eigenvalue scatters about.
 # The likelihood is flat near its peak, and of widths that predict alike the widest is least noisy.
 # This share of its gain may be lost in time. In space, where a window fills far faster, less.
-_LOSS = 0.064
-_QUIET_COUNTS = 100  # Over time, a window that holds so many has no noise left to pay for that.
+_GAIN_GIVEN_UP = 0.064
+_ENOUGH_IN_WINDOW = 100  # Counts. Over time, a wider window would only blur.
 _SHOWN_DIRECTIONS = 4  # A map shows little more than the few best predicted directions.
-_SAMPLES_PER_SCORE = 30  # With fewer, chance would predict much of the scores.
+_SAMPLES_PER_COMPONENT = 30  # With fewer, chance would predict much of the components.
 # Over time, totals are signal if neighbours predict this share of their variance beyond Poisson's.
 _PREDICTED_TOTALS = 1 / 3
 
@@ -86,41 +88,41 @@ def _choose(
     workers: Workers,
 ) -> tuple[float, int]:
     step = spacing(places)
-    scores = _whitened_scores(counts, sizes, np.random.default_rng([seed, 6]), workers)
+    components = _principal_components(counts, sizes, np.random.default_rng([seed, 6]), workers)
     if width is None:
         pairs, depth = _Pairs(places, step * _WIDTHS, step, seed), counts.sum() / len(sizes)
-        widths = [_best_width(scores, depth, pairs, workers), step * _WIDTHS[0]]
+        widths = [_best_width(components, depth, pairs, workers), step * _WIDTHS[0]]
     else:
         widths = [width]
     # A chosen width is judged as a given one is, so that passing it repeats the result.
     for width in widths:
         pairs = _Pairs(places, np.array([width]), step, seed)
-        if n_smooth := pairs.count_shared_directions(scores, width):
+        if n_smooth := pairs.count_shared_directions(components, width):
             return float(width), n_smooth
     return 0.0, 0
 
 
-def _whitened_scores(
+def _principal_components(
     counts: csr_matrix, sizes: Array, rng: np.random.Generator, workers: Workers
 ) -> Array:
     """The samples along the leading directions of their residuals, which know nothing of places."""
     mean_rates = (counts.T @ np.ones(len(sizes)) + 1e-3) / (sizes.sum() or 1)
     vectors, values = residual_directions(counts, sizes, mean_rates, MOST_FACTORS, rng, workers)
     rank = max(int((values > 1e-3 * values[0]).sum()), 1)
-    n_scores = min(rank, MOST_FACTORS, len(sizes) // _SAMPLES_PER_SCORE + 1)
-    return (vectors - vectors.mean(axis=0))[:, :n_scores] * np.float32(np.sqrt(len(sizes)))
+    n_components = min(rank, MOST_FACTORS, len(sizes) // _SAMPLES_PER_COMPONENT + 1)
+    return (vectors - vectors.mean(axis=0))[:, :n_components] * np.float32(np.sqrt(len(sizes)))
 
 
-def _best_width(scores: Array, depth: float, pairs: "_Pairs", workers: Workers) -> float:
-    tasks = [partial(pairs.gain, scores, width) for width in pairs.widths]
+def _best_width(components: Array, depth: float, pairs: "_Pairs", workers: Workers) -> float:
+    tasks = [partial(pairs.gain, components, width) for width in pairs.widths]
     gains = np.maximum(workers.run(tasks, "choosing a width"), 0)
-    enough = (1 - _LOSS / pairs.n_dimensions**2) * gains.max()
+    enough = (1 - _GAIN_GIVEN_UP / pairs.n_dimensions**2) * gains.max()
     last = np.flatnonzero(gains >= enough)[-1]
     around = [min(last + 1, len(gains) - 1), last]
     width = np.interp(enough, gains[around], pairs.widths[around])
     if pairs.n_dimensions == 1:
-        quiet = np.interp(_QUIET_COUNTS, depth * pairs.window_worths, pairs.widths)
-        width = min(width, max(quiet, pairs.widths[gains.argmax()]))
+        deep_enough = np.interp(_ENOUGH_IN_WINDOW, depth * pairs.effective_sizes, pairs.widths)
+        width = min(width, max(deep_enough, pairs.widths[gains.argmax()]))
     return float(f"{width:.3g}")
 
 
@@ -131,20 +133,21 @@ class _Pairs:
         self, places: Places, widths: Array, step: float, seed: int, most: int = _MOST_PAIRS
     ) -> None:
         # A window that hardly reaches past the adjacent samples must be judged by them.
-        held_out = _HELD_OUT * step if widths[-1] > step else -1.0
+        gap = _HELD_OUT * step if widths[-1] > step else -1.0
         rng = np.random.default_rng([seed, 7])
         points = places.in_units(1, 2 * RADIUS * widths[-1])
         tree, rows = KDTree(points), np.arange(len(points))
-        held = window_sizes(tree, widths)
-        fits = held <= max(min(MOST_IN_CHOSEN_WINDOW, len(points) / 5), held[0])
+        n_pooled = window_sizes(tree, widths)
+        # A window must leave most of the samples outside it, or nothing is left to compare.
+        fits = n_pooled <= max(min(MOST_IN_CHOSEN_WINDOW, len(points) / 5), n_pooled[0])
         self.widths, self.n_dimensions = widths[fits], places.coordinates.shape[1]
-        self.window_worths = _WORTH * held[fits]
-        self._tested = sample_rows(rows, int(most / held[fits][-1]) + 1, rng)
+        self.effective_sizes = _EFFECTIVE_SHARE * n_pooled[fits]
+        self._tested = sample_rows(rows, int(most / n_pooled[fits][-1]) + 1, rng)
         pairs = KDTree(points[self._tested]).sparse_distance_matrix(
             tree, RADIUS * self.widths[-1], output_type="ndarray"
         )
         pairs = pairs[self._tested[pairs["i"]] != pairs["j"]]
-        self._adjacent, pairs = pairs[pairs["v"] <= held_out], pairs[pairs["v"] > held_out]
+        self._adjacent, pairs = pairs[pairs["v"] <= gap], pairs[pairs["v"] > gap]
         self._pairs = pairs[np.argsort(pairs["v"], kind="stable")]
         self._shape = len(self._tested), len(points)
 
@@ -169,19 +172,21 @@ class _Pairs:
         shares = np.linalg.svd(cross, compute_uv=False)[:_SHOWN_DIRECTIONS] ** 2
         return float(-np.log1p(-np.clip(shares, 0, 1 - 1e-6)).sum() / 2)
 
-    def count_shared_directions(self, scores: Array, width: float) -> int:
-        """In how many directions neighbours' white scores covary more than by chance."""
+    def count_shared_directions(self, components: Array, width: float) -> int:
+        """In how many directions neighbours' whitened components covary more than by chance."""
         weights = self._weights(width)
-        covariance = scores[self._tested].T @ (weights.tocsr() @ scores)
-        n_samples, n_scores = scores.shape
+        covariance = components[self._tested].T @ (weights.tocsr() @ components)
+        n_samples, n_components = components.shape
         # By chance, it is a random symmetric matrix with entries of this variance, whose
         # eigenvalues end at twice the root of its size (Wigner).
-        squares = np.einsum("ij,ij->i", scores, scores) / n_scores
-        chance = weights.data**2 @ (squares[self._tested][weights.row] * squares[weights.col])
-        edge = (2 * np.sqrt(n_scores) + _MARGIN) * np.sqrt(chance)
+        squares = np.einsum("ij,ij->i", components, components) / n_components
+        variance = weights.data**2 @ (squares[self._tested][weights.row] * squares[weights.col])
+        edge = (2 * np.sqrt(n_components) + _MARGIN) * np.sqrt(variance)
         # Wide windows are few, which skews the eigenvalues upwards (Marchenko and Pastur).
-        edge += n_scores * weights.data.sum() / n_samples
+        edge += n_components * weights.data.sum() / n_samples
         # Noise that adjacent samples share raises the variance of every sum over a window.
-        shared = np.vdot(scores[self._tested[self._adjacent["i"]]], scores[self._adjacent["j"]])
-        edge *= 1 + max(shared, 0) / (n_scores * len(self._tested))
+        shared = np.vdot(
+            components[self._tested[self._adjacent["i"]]], components[self._adjacent["j"]]
+        )
+        edge *= 1 + max(shared, 0) / (n_components * len(self._tested))
         return int((np.linalg.eigvalsh((covariance + covariance.T) / 2) > edge + 1e-9).sum())

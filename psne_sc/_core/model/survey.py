@@ -21,7 +21,7 @@ class Survey:
     totals: Array
     sizes: Array  # Those with which `gene_log_terms` was made.
     hashes: Array  # Of each sample's counts, to tell whether they are equal or have changed.
-    log_chances: Array  # At no Poisson rates are a sample's counts more probable than this.
+    log_p_bounds: Array  # At no Poisson rates are a sample's counts more probable than this.
     fractional: Array  # Whether a sample holds a value that is not whole.
     invalid: Array  # Whether it holds one that is negative, too large or not a number.
     gene_totals: Array
@@ -41,13 +41,13 @@ def survey(counts: CountSource, sizes: Array | None, workers: Workers) -> Survey
     given = np.zeros(counts.shape[0]) if sizes is None else sizes
     parts, sums = counts.map_and_sum(_survey_chunk, given, workers=workers, stage="reading counts")
     totals, *by_sample = (np.concatenate(values) for values in zip(*parts, strict=True))
-    hashes, log_chances, fractional, invalid = by_sample
+    hashes, log_p_bounds, fractional, invalid = by_sample
     n_nonzero, log_counts = sums[-1]
     return Survey(
         totals=totals,
         sizes=totals if sizes is None else sizes,
         hashes=hashes,
-        log_chances=log_chances,
+        log_p_bounds=log_p_bounds,
         fractional=fractional,
         invalid=invalid,
         gene_totals=sums[:-1, 0].copy(),
@@ -67,15 +67,15 @@ def _survey_chunk(chunk: csr_matrix, sizes: Array) -> tuple[tuple[Array, ...], A
     n_rows, n_genes = chunk.shape
     totals, hashes = np.zeros(n_rows), np.zeros(n_rows, np.uint64)
     fractional, invalid = np.zeros(n_rows, bool), np.zeros(n_rows, bool)
-    log_chances, sums = np.zeros(n_rows, np.float32), np.zeros((n_genes + 1, 2))
+    log_p_bounds, sums = np.zeros(n_rows, np.float32), np.zeros((n_genes + 1, 2))
     with np.errstate(all="ignore"):
         logs = np.log(chunk.data)
         sums[-1] = len(logs), logs.sum()
-    _sum_rows(chunk.indptr, chunk.data, logs, totals, log_chances, fractional, invalid)
+    _sum_rows(chunk.indptr, chunk.data, logs, totals, log_p_bounds, fractional, invalid)
     _hash_rows(chunk.indptr, chunk.indices, chunk.data.view(np.uint32), hashes)
     sizes = np.where(sizes > 0, sizes, totals)
     _sum_genes(chunk.indptr, chunk.indices, chunk.data, logs, sizes, sums)
-    return (totals, hashes, log_chances, fractional, invalid), sums
+    return (totals, hashes, log_p_bounds, fractional, invalid), sums
 
 
 @kernel
@@ -84,7 +84,7 @@ def _sum_rows(
     data: Array,
     logs: Array,
     totals: Array,
-    log_chances: Array,
+    log_p_bounds: Array,
     fractional: Array,
     invalid: Array,
 ) -> None:
@@ -98,7 +98,7 @@ def _sum_rows(
             n_whole += value == np.floor(value)
             n_valid += (value >= 0) & (value <= LARGEST_COUNT)
         totals[row] = total
-        log_chances[row] = -log_variances / 2  # Poisson(y; rate) <= 1 / sqrt(2 pi y), by Stirling.
+        log_p_bounds[row] = -log_variances / 2  # Poisson(y; rate) <= 1 / sqrt(2 pi y), by Stirling.
         fractional[row] = n_whole < len(values)
         invalid[row] = n_valid < len(values)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 
-WILD = 30  # Times what is usual.
+WILD = 30  # Times what is usual. Doublets and large cells stay well below it.
 _POPULATION = 50  # So many deep samples are usual, however outnumbered.
 
 

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, CountSource, Result, evenly_spaced, run_once
 from ..runtime.threads import Workers, blocks
 
-RADIUS = 3.0  # A window ends this many widths from its centre.
+RADIUS = 3.0  # A window ends this many widths from its centre, where weights are below 3%.
 _BLOCK = 512
 _BAND_ENTRIES, _MOST_BAND_ROWS = 30_000_000, 250_000  # What is read at once.
 

@@ -70,7 +70,7 @@ def test_empty_genes_change_nothing(workers):
 def test_no_rates_make_a_sample_more_probable_than_its_bound(workers):
     counts = np.random.default_rng(0).poisson(np.geomspace(0.01, 300, 50)[:, None], (50, 20))
     most = stats.poisson.logpmf(counts, counts).sum(axis=1)
-    bounds = read(counts, workers).survey.log_chances
+    bounds = read(counts, workers).survey.log_p_bounds
     assert np.all((most <= bounds + 1e-4) & (bounds <= 0.9 * most))
 
 

@@ -106,8 +106,8 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion,
 
 def test_the_kernels_means_are_numpys():
     log_means = np.linspace(-100, 100, 5000, dtype=np.float32)[None]
-    residuals, means = np.empty_like(log_means), np.empty_like(log_means)
-    exponentials.slopes(np.zeros_like(means), log_means, np.float32(0), False, residuals, means)
+    scores, means = np.empty_like(log_means), np.empty_like(log_means)
+    Noise().derivatives(np.zeros_like(means), log_means, scores, means)
     bound = exponentials.LARGEST_LOG_MEAN
     np.testing.assert_allclose(means, np.exp(np.clip(log_means, -bound, bound)), rtol=5e-6)
 
@@ -156,7 +156,7 @@ def test_overdispersion_is_estimated(overdispersion, workers):
     assert fit(counts, workers)[0].noise.overdispersion == pytest.approx(overdispersion, rel=0.25)
 
 
-def test_reads_are_told_from_molecules_and_their_jackpots_are_bounded(workers, monkeypatch):
+def test_reads_are_told_from_molecules_and_their_outliers_are_bounded(workers, monkeypatch):
     cells = clustered(400, genes=300, depth=120, types=6)
     reads, labels = as_reads(cells.X), cells.obs["label"]
     assert not fit(cells.X, workers)[0].noise.is_amplified
