@@ -13,7 +13,7 @@ from ._core.pipeline import embed
 from ._docs import shared_parameters
 from ._input import options, select
 from ._input.arguments import AUTO, SEED_0, Rng, Seed
-from ._input.checks import all_counts, checked_counts
+from ._input.checks import Selection, all_counts, checked_counts
 from ._input.containers import require_matrix
 from ._input.names import column_names, in_order, row_names
 from ._input.places import warn_of_other_unit
@@ -22,7 +22,7 @@ from ._results.reference import Reference
 from ._results.reuse import gene_set, recorded
 from ._running import running
 
-_PER_SAMPLE = ("size_factors", "smooth_over", "smooth_within")
+_PER_SAMPLE = ("size_factors", "covariates", "smooth_over", "smooth_within")
 _ROUTING = "A pipeline does so after `sklearn.set_config(enable_metadata_routing=True)`."
 
 
@@ -120,6 +120,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         *,
         size_factors: ArrayLike | None = None,
         batches: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
         smooth_over: ArrayLike | None = None,
         smooth_within: ArrayLike | None = None,
     ) -> "PSNE":
@@ -127,9 +128,10 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
         `size_factors` are a depth for each sample, and take the place of the estimator's own.
         Given here, scikit-learn splits them with `X` in cross-validation. `batches` and
-        `smooth_within` are a label for each sample, and `smooth_over` is its time; each may also
-        be several columns. See :func:`psne_sc.tl.psne`. If `X` is a pandas DataFrame, any Series
-        or DataFrame given as these or as `init_pos` is matched with it by its index.
+        `smooth_within` are a label for each sample, `covariates` are a number whose effect is left
+        out, and `smooth_over` is its time; each may also be several columns. See
+        :func:`psne_sc.tl.psne`. If `X` is a pandas DataFrame, any Series or DataFrame given as
+        these or as `init_pos` is matched with it by its index.
         """
         sizes = _or_auto(self.size_factors) if size_factors is None else size_factors
         require_matrix(X)
@@ -137,17 +139,19 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         asked = self.get_params(deep=False)
         asked |= {"batch_key": batches, "init_pos": start, "size_factors": sizes}
         asked |= {"smooth_over": smooth_over, "smooth_within": smooth_within}
+        asked["covariates"] = covariates
         asked["rng"] = _or_auto(self.rng)
         if isinstance(self.random_state, int) and self.random_state == 0:
             asked["random_state"] = SEED_0  # A clone cannot tell whether the default was typed.
         selection = select.from_matrix(X, asked)
-        for option in ("batch_key", "smooth_over", "smooth_within"):
+        for option in ("batch_key", "covariates", "smooth_over", "smooth_within"):
             asked[option] = None if asked[option] is None else "array"  # As `params_` has any.
         resolved = options.resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
             counts = checked_counts(selection, resolved, workers)
             fitted = fit_rates(counts, resolved.rates, workers) if resolved.has_model else None
-            report_fit(fitted, resolved.params | {"batch_key": "batches"})
+            named = {"batch_key": "batches", "covariates": _covariate_names(covariates, selection)}
+            report_fit(fitted, resolved.params | named)
             rates = fitted or all_counts(counts, workers)
             layout = embed(counts, rates, resolved.layout, workers)
 
@@ -177,6 +181,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         *,
         size_factors: ArrayLike | None = None,
         batches: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
         smooth_over: ArrayLike | None = None,
         smooth_within: ArrayLike | None = None,
     ) -> Array:
@@ -185,6 +190,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             X,
             size_factors=size_factors,
             batches=batches,
+            covariates=covariates,
             smooth_over=smooth_over,
             smooth_within=smooth_within,
         )
@@ -195,6 +201,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         X: Any,
         *,
         size_factors: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
         smooth_over: ArrayLike | None = None,
         smooth_within: ArrayLike | None = None,
     ) -> Array:
@@ -203,7 +210,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Features are matched by name if both matrices are tables, such as pandas or polars
         DataFrames, and else by position.
         `size_factors` are needed if, and only if, the map was made with an array of them, and
-        likewise `smooth_over`.
+        likewise `covariates` and `smooth_over`.
         """
         check_is_fitted(self, "embedding_")
         sizing = self.params_.get("size_factors", False)
@@ -212,14 +219,15 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 "Pass `size_factors` to `transform` if, and only if, the map was made with an "
                 f"array of them. {_ROUTING}"
             )
-        if ("smooth_over" in self.params_) != (smooth_over is not None):
-            raise ValueError(
-                "Pass `smooth_over` to `transform` if, and only if, the map was made with it. "
-                + _ROUTING
-            )
+        for option, given in (("covariates", covariates), ("smooth_over", smooth_over)):
+            if (option in self.params_) != (given is not None):
+                raise ValueError(
+                    f"Pass `{option}` to `transform` if, and only if, the map was made with it. "
+                    + _ROUTING
+                )
         sizes = sizing if size_factors is None else size_factors
         asked = {"size_factors": sizes, "smooth_over": smooth_over, "smooth_within": smooth_within}
-        selection = select.from_matrix(X, asked, is_query=True)
+        selection = select.from_matrix(X, asked | {"covariates": covariates}, is_query=True)
         if not self.params_.get("smoothed"):
             selection = replace(selection, places=None, warnings=())
         if not self._has_names or column_names(X) is None:
@@ -243,6 +251,12 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.sparse = tags.input_tags.positive_only = True
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+
+def _covariate_names(given: Any, selection: Selection) -> list[Any]:
+    n_columns = 0 if selection.covariates is None else selection.covariates.shape[1]
+    names = column_names(given)
+    return [f"column {i}" for i in range(n_columns)] if names is None else list(names)
 
 
 def _or_auto(value: Any) -> Any:

@@ -36,7 +36,7 @@ def warn(message: str) -> None:
 
 
 def report_fit(rates: FittedRates | None, params: Mapping[str, Any]) -> None:
-    """Tell of batches that have too little in common, and of labels that taught nothing."""
+    """Tell of corrections that may have merged types, and of labels that taught nothing."""
     if rates is None:
         return
     if rates.batch_overlaps is not None:
@@ -46,6 +46,14 @@ def report_fit(rates: FittedRates | None, params: Mapping[str, Any]) -> None:
                 f"The batches of {str(name)!r} seem to share few cell types or none, so correcting "
                 "them may have removed biology: different types can have been merged. Compare "
                 "with a map made without `batch_key`."
+            )
+    if rates.covariate_effects is not None:
+        names = np.atleast_1d(params["covariates"])
+        for name in names[rates.covariate_effects.tells_types.astype(bool)]:
+            warn(
+                f"The covariate {str(name)!r} tells cell types apart, or other distinct groups: it "
+                "differs much between them. Removing its effect can merge them. Unless that is "
+                "what you want, leave it out of `covariates`, and compare the two maps."
             )
     if "labels_key" in params and rates.guide is None:
         warn(

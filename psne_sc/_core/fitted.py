@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .arrays import Array, combined_codes, run_once
+from .covariates import CovariateEffects, fit_effects
 from .graph.divergence import RateDivergence
 from .model.counts import Counts
 from .model.fit import fit_model
@@ -13,13 +14,14 @@ from .model.geometry import metric_root, rate_divergence
 from .model.model import RateModel, project
 from .options import RateOptions
 from .rare.discovery import find_rare_types
-from .rare.profiles import RareTypes
+from .rare.profiles import RareTypes, memberships
 from .runtime.interrupts import interruptible
 from .runtime.threads import Workers
 from .transfer.batches import correct_batches
 from .transfer.guidance import guiding_map
 
 PER_SAMPLE = ("factors", "uncorrected", "rare")
+_EXPLAINED = 2.0  # A rare type is left out if its covariate is this many deviations from usual.
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class FittedRates:
     damping: Array | None = None  # The linear part of the batch correction.
     batch_overlaps: Array | None = None  # By column, the evidence that batches share types.
     guide: Array | None = None  # Learnt from labels. Factors are compared after this linear map.
+    covariate_effects: CovariateEffects | None = None  # They are out of all the factors.
 
     def __getitem__(self, rows: slice | Array) -> "FittedRates":
         held = {name: getattr(self, name) for name in PER_SAMPLE}
@@ -57,7 +60,7 @@ class FittedRates:
 
 @interruptible
 def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
-    """Fit the model, project every sample, find rare types, and heed batches and labels."""
+    """Fit the model, project every sample, find rare types, and heed the samples' columns."""
     if counts.originals is not None:
         distinct, rows = counts.without_copies(workers)
         return fit_rates(distinct, options, workers)[rows]
@@ -69,6 +72,8 @@ def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedR
     # Pooled samples share their outlier counts, and a rank that was given is to be the whole model.
     if not counts.pooling and options.n_factors is None:
         rates = _with_rare_types(rates, counts, seed, workers)
+    if counts.covariates is not None:
+        rates = _without_covariates(rates, counts.covariates, seed, workers)
     if counts.batches is not None:
         task = partial(_without_batch_effects, rates, counts.batches, seed)
         rates = run_once(counts.source, task, workers, "correcting batches")
@@ -90,6 +95,27 @@ def _with_rare_types(
         workers,
     )
     return replace(rates, rare_types=found[0], rare=found[1]) if found else rates
+
+
+def _without_covariates(
+    rates: FittedRates, covariates: Array, seed: int, workers: Workers
+) -> FittedRates:
+    root = metric_root(rates.model)
+    points = rates.factors @ root
+    effects = fit_effects(points, covariates, np.random.default_rng([seed, 13]), workers)
+    factors = effects.removed(points, covariates, workers) @ np.linalg.inv(root)
+    rates = replace(rates, factors=factors, covariate_effects=effects)
+    if rates.rare is None or rates.rare_types is None:
+        return rates
+    # A state that a covariate measures, such as cycling, must not come back as a rare type.
+    types, scores = memberships(rates.rare, rates.rare_types), effects.z_scores(covariates)
+    sizes = np.bincount(types + 1, minlength=len(rates.rare_types) + 1)
+    sums = np.array([np.bincount(types + 1, column, len(sizes)) for column in scores.T])
+    kept = np.flatnonzero((np.abs(sums) <= _EXPLAINED * sizes).all(axis=0)[1:])
+    if not len(kept):
+        return replace(rates, rare=None, rare_types=None)
+    is_dropped = (types >= 0) & ~np.isin(types, kept)
+    return replace(rates, rare=rates.rare * ~is_dropped[:, None], rare_types=rates.rare_types[kept])
 
 
 def _without_batch_effects(

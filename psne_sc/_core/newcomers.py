@@ -41,9 +41,15 @@ def new_rates(
     samples = replace(counts.samples, sizes=counts.samples.sizes / (1 - missing))
     seen, variance = columns[model.genes], (missing / 2) ** 2
     factors = undamped = project(samples.source, samples.sizes, model, workers, seen, variance)
+    if (effects := reference.covariate_effects) is not None:
+        assert counts.covariates is not None
+        root = metric_root(model)
+        factors = effects.removed(factors @ root, counts.covariates, workers) @ np.linalg.inv(root)
     if align:
+        of_covariates = undamped - factors  # The rare types were found with these still in.
         task = partial(_aligned, reference, factors, counts.batches)
         factors, undamped, trust = run_once(counts.source, task, workers, "aligning batches")
+        undamped += of_covariates
     rare = None
     if reference.rare_types is not None:
         types = reference.rare_types.observed_in(columns)

@@ -48,6 +48,7 @@ class Selection:
     labels: Array | None = None  # Codes, and -1 where unknown.
     # More warnings, given the mask of the features that are used in the end.
     feature_warnings: Callable[[Array], Iterable[str | None]] | None = None
+    covariates: Array | None = None  # Samples x columns.
 
     @property
     def used(self) -> Array:
@@ -82,7 +83,11 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
             f"{selection.label} holds only zeros in the genes used. Check `layer` and `mask_var`."
         )
     return Counts(
-        Modality(source, found), selection.batches, selection.labels, find_originals(found)
+        Modality(source, found),
+        selection.batches,
+        selection.labels,
+        find_originals(found),
+        covariates=selection.covariates,
     )
 
 

@@ -11,6 +11,7 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._core.model.windows import Places
 from . import arguments
+from .covariates import covariate_values
 from .groups import as_columns, as_table, batch_codes, group_codes
 from .labels import label_codes
 from .names import in_order
@@ -24,6 +25,7 @@ class SampleColumns:
     batches: Array | None
     labels: Array | None
     places: Places | None
+    covariates: Array | None
     warnings: tuple[str, ...]
 
 
@@ -37,10 +39,14 @@ def of_anndata(
     if places is not None and asked.get("smooth_width") != 0:
         within = arguments.column_names("smooth_within", asked.get("smooth_within"))
         warnings.append(overlaid(places, label, obs_columns(adata), within, is_query))
-    return SampleColumns(batches, labels, places, tuple(filter(None, warnings + label_warnings)))
+    covariates = covariate_values(_named(adata, asked, "covariates", name), adata.n_obs, is_query)
+    told = tuple(filter(None, warnings + label_warnings))
+    return SampleColumns(batches, labels, places, covariates, told)
 
 
-def of_arrays(asked: Mapping[str, Any], samples: pd.Index | None, n_samples: int) -> SampleColumns:
+def of_arrays(
+    asked: Mapping[str, Any], samples: pd.Index | None, n_samples: int, is_query: bool
+) -> SampleColumns:
     """Read columns that are given as values. Those with an index are matched with `samples`."""
 
     def columns(option: str, argument: str) -> dict[str, Any]:
@@ -52,7 +58,8 @@ def of_arrays(asked: Mapping[str, Any], samples: pd.Index | None, n_samples: int
     places = _places(over, label, within, asked, batches, n_samples)
     if places is not None and asked.get("smooth_width") != 0:
         warnings.append(overlaid(places, label, (), [], False))
-    return SampleColumns(batches, None, places, tuple(filter(None, warnings)))
+    covariates = covariate_values(columns("covariates", "covariates"), n_samples, is_query)
+    return SampleColumns(batches, None, places, covariates, tuple(filter(None, warnings)))
 
 
 def places_of(adata: AnnData, asked: Mapping[str, Any], name: str) -> Places | None:

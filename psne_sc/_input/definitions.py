@@ -144,6 +144,13 @@ OPTIONS = {
         _columns,
         _fitted(),
     ),
+    "covariates": Option(
+        """A numeric column of ``obs``, or a list of them, such as cell-cycle scores, the
+        mitochondrial share or running speed. Their effects are left out, with a slope for each
+        cell type. For categories, use `batch_key`.""",
+        _columns,
+        _fitted(),
+    ),
     "labels_key": Option(
         """A column of ``obs`` with labels for some or all samples, or a list of them whose
         combinations are the labels. NaN, "Unknown" and the like mean none. The differences that

@@ -83,6 +83,7 @@ def from_anndata(
         alternatives,
         tuple(filter(None, (*warnings, *columns.warnings))),
         places=columns.places,
+        covariates=columns.covariates,
         labels=columns.labels,
         feature_warnings=named.warnings,
     )
@@ -96,7 +97,7 @@ def from_matrix(matrix: Any, asked: Mapping[str, Any], *, is_query: bool = False
     require_samples(n_samples, n_genes, 1 if is_query else 2)
     samples, genes = row_names(matrix), column_names(matrix)
     size_factors = in_order(asked.get("size_factors"), samples, "size_factors")
-    columns = of_arrays(asked, samples, n_samples)
+    columns = of_arrays(asked, samples, n_samples, is_query)
     samples = pd.RangeIndex(n_samples) if samples is None else samples
     genes = pd.RangeIndex(n_genes) if genes is None else genes
     named = NamedMatrix(values, samples, genes, "X", "X.columns", "fit on `X.loc[:, {}]`")
@@ -110,6 +111,7 @@ def from_matrix(matrix: Any, asked: Mapping[str, Any], *, is_query: bool = False
         columns.batches,
         warnings=columns.warnings,
         places=columns.places,
+        covariates=columns.covariates,
         feature_warnings=named.warnings,
     )
 

@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.covariates import CovariateEffects
 from .._core.fitted import PER_SAMPLE, FittedRates
 from .._core.model.model import MODEL_FIELDS, RateModel
 from .._core.rare.profiles import RareTypes
@@ -21,6 +22,7 @@ from .marks import are_among, mark_rows
 # The keys in `obsm` end in the name of their field, or in these.
 _SUFFIXES = {"uncorrected": "factors_uncorrected", "rare": "rare_types"}
 _OPTIONAL = ("damping", "batch_overlaps", "guide")
+_TABLES = {"rare_types": RareTypes, "covariate_effects": CovariateEffects}
 _PER_GENE = (
     "genes",
     "baseline",
@@ -55,8 +57,7 @@ def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, 
     keys = {f: name for f, name in per_sample_keys(key).items() if getattr(rates, f) is not None}
     stored = rates.model.numbers | {"per_sample": np.array(list(keys), object)}
     stored |= {f: getattr(rates, f) for f in _OPTIONAL if getattr(rates, f) is not None}
-    if rates.rare_types is not None:
-        stored["rare_types"] = asdict(rates.rare_types)
+    stored |= {f: asdict(getattr(rates, f)) for f in _TABLES if getattr(rates, f) is not None}
     return stored, {name: getattr(rates, field) for field, name in keys.items()}
 
 
@@ -153,10 +154,11 @@ def _model(stored: Entry) -> RateModel | None:
 def _optional_parts(stored: Entry) -> dict[str, Any] | None:
     """Those that were lost or edited are told by the row marks."""
     parts = _finite(stored, [field for field in _OPTIONAL if field in stored])
-    if parts is None or "rare_types" not in stored:
-        return parts
-    types = _finite(stored["rare_types"], [field.name for field in fields(RareTypes)])
-    return None if types is None else parts | {"rare_types": RareTypes(**types)}
+    for name, kind in _TABLES.items():
+        if parts is not None and name in stored:
+            table = _finite(stored[name], [field.name for field in fields(kind)])
+            parts = None if table is None else parts | {name: kind(**table)}
+    return parts
 
 
 def _finite(stored: Any, names: list[str]) -> dict[str, Any] | None:

@@ -13,6 +13,8 @@ from .._input.columns import places_of
 from .._report import warn
 from .entries import Entry
 
+_BY_SAMPLE = "size_factors", "batch_key", "covariates", "labels_key", "smooth_over", "smooth_within"
+
 
 def counts_of(adata: AnnData, key: str) -> dict[str, Any]:
     """Return the `layer`, `use_raw` and `check_values` of the entry under `key`."""
@@ -42,7 +44,7 @@ def mask_of(adata: AnnData, key: str, use_raw: bool) -> Any:
 def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
     """Return the options of the entry under `key` that tell of each sample."""
     params, found = adata.uns[key]["params"], {}
-    for option in ("size_factors", "batch_key", "labels_key", "smooth_over", "smooth_within"):
+    for option in _BY_SAMPLE:
         value = params.get(option)
         if np.ndim(value):
             value = listed(value)

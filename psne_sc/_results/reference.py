@@ -19,6 +19,7 @@ from .._core.newcomers import as_compared, new_rates
 from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import NOVEL, calibrating_rows, many_look_new, novelty
 from .._input.checks import Selection, all_counts, checked_values, warn_of_empty
+from .._input.covariates import check_like_reference
 from .._input.limits import refuse_beyond_memory
 from .._input.matching import (
     GeneSet,
@@ -81,6 +82,8 @@ class Reference:
         """Place new samples, and vote on each of the reference's `labels`, which are codes."""
         if isinstance(self.rates, FittedRates):
             refuse_beyond_memory(len(selection.sample_names), self.rates.factors.shape[1], align)
+            if selection.covariates is not None and self.rates.covariate_effects is not None:
+                check_like_reference(selection.covariates, self.rates.covariate_effects.bounds)
         counts, columns = self._shared_counts(selection, check_values, workers)
         if not isinstance(self.rates, FittedRates):
             return self._by_counts(self.rates, counts, columns, labels, workers)

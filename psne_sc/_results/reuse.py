@@ -42,7 +42,7 @@ class Fit:
 @interruptible
 def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: Workers) -> Fit:
     """Return a stored fit of the very same counts and options, or else a new one."""
-    inputs = counts.survey.hashes, counts.sizes, counts.batches, counts.labels
+    inputs = counts.survey.hashes, counts.sizes, counts.batches, counts.labels, counts.covariates
     places = counts.pooling.places if counts.pooling else None
     settings = repr((METHOD_REVISION, counts.source.shape, astuple(options)))
 

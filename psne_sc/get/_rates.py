@@ -8,12 +8,14 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array, combined_codes, load_rows
+from .._core.fitted import FittedRates
 from .._core.genes.rates import estimate_rates
 from .._core.model.counts import pooled
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._input import arguments, depth, select
 from .._input.checks import Selection, checked_values, valid_counts
+from .._input.columns import of_anndata
 from .._input.matching import GeneSet
 from .._report import warn
 from .._results import origin, storage
@@ -37,7 +39,7 @@ def rates(
     A cell's counts are averaged with those of its neighbours in the map's divergence, as widely as
     best predicts cells that were left out. It works for any gene, modelled or not. One that shows
     no pattern beyond noise gets its mean in every cell. If the map has a `batch_key`, a rate is
-    that of the cell's own batch.
+    that of the cell's own batch, and with `covariates`, that at the cell's own values.
 
     Neighbours share their data, so use the rates to look at, and the counts for tests.
 
@@ -107,8 +109,23 @@ def rates(
             totals = pooled(read, places, float(params["smooth_width"]), workers).samples.totals
         has_batches = selection.batches is not None and selection.batches.any()
         batches = combined_codes(np.asarray(selection.batches)) if has_batches else None
-        values = estimate_rates(counts, sizes, totals, batches, fitted.divergence(workers), workers)
+        divergence = fitted.divergence(workers).with_axes(_covariate_axes(adata, params, fitted))
+        values = estimate_rates(counts, sizes, totals, batches, divergence, workers)
     return pd.DataFrame(values[:, order], adata.obs_names.copy(), names)
+
+
+def _covariate_axes(adata: AnnData, params: Mapping[str, Any], fitted: FittedRates) -> Array | None:
+    """Put back what the map leaves out, or a cell-cycle gene would look the same in every cell."""
+    if fitted.covariate_effects is None:
+        return None
+    if not origin.has_columns(adata, params["covariates"]):
+        warn(
+            f"The map's covariates, {origin.listed(params['covariates'])}, are no longer in "
+            "`adata.obs`, so the rates are averaged over them. Put the columns back."
+        )
+        return None
+    values = of_anndata(adata, {"covariates": params["covariates"]}, "adata", True).covariates
+    return fitted.covariate_effects.axes(np.asarray(values))
 
 
 def _symbols(adata: AnnData, column: str | None, genes: pd.Index, use_raw: bool) -> pd.Index | None:

@@ -47,7 +47,8 @@ def ingest(
     adata
         The new cells, as raw counts. If the map was made with size factors from a column of
         ``obs``, they need the same column. So too for `smooth_over` and `smooth_within`: they are
-        pooled at the reference's width, so their coordinates must be in its unit.
+        pooled at the reference's width, so their coordinates must be in its unit. The map's
+        `covariates` are needed too, in the same units.
     adata_ref
         An object on which :func:`psne_sc.tl.psne` was run, or some of its cells. Its counts are
         read again only if the flavor was not ``"fitted"``.
@@ -149,18 +150,17 @@ def _columns_to_read(adata: AnnData, params: Mapping[str, Any]) -> dict[str, Any
     """The options by which new samples are treated as the reference's were."""
     sizing = params.get("size_factors", False)
     asked: dict[str, Any] = {"size_factors": sizing if isinstance(sizing, str) else False}
-    if not params.get("smoothed"):
-        return asked
-    for option in ("smooth_over", "smooth_within"):
+    is_smoothed = bool(params.get("smoothed"))
+    for option in ("covariates", *("smooth_over", "smooth_within") * is_smoothed):
         asked[option] = arguments.column_names(option, params.get(option))
         for column in asked[option]:
             if column not in [*adata.obs.columns, *adata.obsm]:
                 raise arguments.MissingKeyError(
                     f"The reference was mapped with {column!r} as `{option}`, and new samples are "
-                    f"smoothed alike, but `adata` has no {column!r}. Add it, in the reference's "
+                    f"treated alike, but `adata` has no {column!r}. Add it, in the reference's "
                     "unit."
                 )
-    if origin.has_columns(adata, params.get("batch_key")):
+    if is_smoothed and origin.has_columns(adata, params.get("batch_key")):
         asked["batch_key"] = params["batch_key"]
     return asked
 

@@ -42,6 +42,7 @@ def psne(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
     labels_key: str | Sequence[str] | None = None,
     smooth_over: str | Sequence[str] | None = None,
     smooth_within: str | Sequence[str] | None = None,

@@ -32,6 +32,7 @@ def score(
     n_factors: int | None = None,
     size_factors: str | bool | Default | None = AUTO,
     batch_key: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
     labels_key: str | Sequence[str] | None = None,
     smooth_over: str | Sequence[str] | None = None,
     smooth_within: str | Sequence[str] | None = None,
@@ -144,7 +145,7 @@ def _same_counts(adata: AnnData, key: str, other: str) -> bool:
     params, others = adata.uns[key]["params"], adata.uns[other]["params"]
     names = ["layer", "use_raw", "mask_var"]
     if params.get("flavor") == "fitted":
-        names += ["size_factors", "batch_key", "labels_key"]
+        names += ["size_factors", "batch_key", "covariates", "labels_key"]
         names += ["smooth_over", "smooth_within", "smooth_width"]
     # Two masks that were arrays may differ.
     are_equal = all(origin.listed(params.get(n)) == origin.listed(others.get(n)) for n in names)

@@ -38,6 +38,7 @@ class Counts:
     labels: Array | None = None  # Codes from 0, and -1 where unknown.
     originals: Array | None = None  # If there are copies: the row that each sample repeats.
     pooling: Pooling | None = None
+    covariates: Array | None = None  # Samples x columns.
 
     @property
     def source(self) -> CountSource:
@@ -65,7 +66,9 @@ class Counts:
         if labels is not None:  # Any one of the copies may be the labelled one.
             labels = np.full(len(rows), -1, labels.dtype)
             np.maximum.at(labels, inverse, np.asarray(self.labels))
-        return Counts(self.modality.of_rows(rows, workers), batches, labels), inverse
+        covariates = None if self.covariates is None else self.covariates[rows]
+        modality = self.modality.of_rows(rows, workers)
+        return Counts(modality, batches, labels, covariates=covariates), inverse
 
     def overlaps(self, k: int, rows: slice | Array) -> Overlaps:
         """Who among these rows may not be whose neighbour, if that leaves k to choose from."""
