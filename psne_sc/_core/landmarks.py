@@ -32,7 +32,7 @@ def landmark_rows(
     rates: FittedRates, rng: np.random.Generator, source: CountSource, workers: Workers
 ) -> Array:
     """Choose the landmarks. Unusual samples are favoured, so that rare types have enough."""
-    rows = np.arange(len(rates.factors))
+    rows = np.arange(len(rates))
     if len(rows) <= MOST_LANDMARKS:
         return rows
     some = rates[sample_rows(rows, _CENTRES * _SAMPLES_PER_CENTRE, rng)].points()
@@ -53,12 +53,11 @@ def _favour(centres_and_usual: tuple[Array, float], rates: FittedRates, workers:
         squares = squared_distances(rates[rows].points(), centres).min(axis=1)
         return np.clip((squares / usual) ** 2, 1, _MOST_FAVOURED)
 
-    return np.concatenate(workers.over_blocks(favour, len(rates.factors), _BLOCK))
+    return np.concatenate(workers.over_blocks(favour, len(rates), _BLOCK))
 
 
 def _pieces(rates: FittedRates) -> list[Callable[[], FittedRates]]:
-    rates = replace(rates, uncorrected=None)
-    return [partial(rates.__getitem__, rows) for rows in blocks(len(rates.factors), PIECE)]
+    return [partial(rates.__getitem__, rows) for rows in blocks(len(rates), PIECE)]
 
 
 def _factor_points(rates: FittedRates) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.layout.descent import default_iterations
+from .._core.layout.descent import ITERATIONS
 from .._core.options import LayoutOptions, RateOptions
 from .._report import warn
 from . import arguments
@@ -79,7 +79,7 @@ def resolve_map(asked: Mapping[str, Any], n_samples: int) -> Resolved:
         is_given = asked["perplexity"] is not None
         values["perplexity"] = _perplexity(values["perplexity"], n_samples, is_given)
     values["learning_rate"] = values["learning_rate"] or float(n_samples)
-    values["max_iter"] = values["max_iter"] or default_iterations(n_samples)
+    values["max_iter"] = values["max_iter"] or ITERATIONS * (2 if values["group_lasso"] else 1)
     values["init_pos"] = _start(values["init_pos"], (n_samples, values["n_components"]))
     resolved = Resolved(values)
     refuse_unreasonable(n_samples, resolved.layout)
@@ -105,7 +105,8 @@ def _storable(value: Any) -> Any:
 def _perplexity(perplexity: float, n_samples: int, is_given: bool) -> float:
     fitting = max((n_samples - 1) / 3, 1.0)
     if not is_given:
-        return min(perplexity, fitting)
+        # Fewer, or the neighbourhoods of a small map would each span several types.
+        return min(perplexity, fitting, max(n_samples / 10, 5.0))
     if perplexity >= n_samples - 1 and perplexity > fitting:
         warn(
             f"`perplexity={perplexity:g}` is too large for {n_samples} samples; "

@@ -98,7 +98,7 @@ def neighbors(
         fit = fit_or_reuse(adata, counts, resolved.rates, workers)
         report_fit(fit.rates, resolved.params)
         found = rate_neighbors(counts, fit.rates, size - 1, seed, workers)
-        indices, distances = _by_distance(found.indices, fit.rates.divergence(workers), workers)
+        indices, distances = _by_distance(found, fit.rates.divergence(workers), workers)
         connectivities = fuzzy_connectivities(indices, distances, workers)
 
     # With `use_rep`, scanpy's tools make no PCA of the counts. There is no `metric`, which only

@@ -31,7 +31,7 @@ class Edges:
 
     @classmethod
     def of(cls, roots: csr_matrix) -> "Edges":
-        return cls(roots.indptr, roots.indices.view(np.uint32), roots.data, roots.data)
+        return cls(roots.indptr, _unsigned(roots.indices), roots.data, roots.data)
 
     @cached_property
     def longest(self) -> int:
@@ -57,7 +57,11 @@ class Edges:
         parts = workers.over_blocks(sample, roots.shape[0], _BLOCK)
         chosen, steps = map(np.concatenate, zip(*parts, strict=True))
         indptr = per_point * np.arange(roots.shape[0] + 1, dtype=roots.indptr.dtype)
-        return cls(indptr, roots.indices[chosen].view(np.uint32), roots.data[chosen], steps)
+        return cls(indptr, _unsigned(roots.indices[chosen]), roots.data[chosen], steps)
+
+
+def _unsigned(indices: Array) -> Array:
+    return indices.astype(np.int32, copy=False).view(np.uint32)
 
 
 def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]:

@@ -6,26 +6,21 @@ import numpy as np
 
 from ..arrays import Array
 from ..options import LayoutOptions
-from ..runtime.threads import Progress
-from .forces import MOST_WITH_ALL_EDGES, Forces
-from .spacing import dilation, final_attraction, relaxed
-from .start import MOST_UNFOLDED_BY_DESCENT
+from ..runtime.threads import Progress, Workers
+from .forces import SAMPLED_EDGES, Forces
+from .regions import Regions
+from .spacing import LocalWeights, spread_out
+from .start import region_start, standardised
 from .stepper import Stepper, refuse_divergence
+from .walk import Walk
 
 # The fast optimiser's phases; docs/method.md gives the reasons.
-ORDER_SHARE, SEPARATE_SHARE = 0.25, 0.35
-SEPARATING_ATTRACTION = 2.0
-LASSO_ATTRACTION = 0.65  # In the last phase. Any weaker, and repulsion holds every dimension open.
-# A run of fewer iterations than usual gets more momentum, and spreads points as far.
-USUAL_ITERATIONS, _FEWEST_ITERATIONS = 300, 150
-# By the number of samples. They fall once the start is unfolded, and stay level for a while where
-# the edges begin to be sampled, since such steps do less.
-_ITERATIONS = {
-    MOST_UNFOLDED_BY_DESCENT: USUAL_ITERATIONS,
-    MOST_WITH_ALL_EDGES: 210,
-    20_000: 210,
-    80_000: _FEWEST_ITERATIONS,
-}
+ITERATIONS = 160
+_ORDER_SHARE, _FINAL_SHARE = 1 / 8, 3 / 8
+_STRESS = 0.016  # The spring towards the regions' distances, as a share of a point's edges.
+SEPARATING_ATTRACTION = 2.3
+FINAL_ATTRACTION = 0.42  # Any stronger, and a sheet gets holes.
+_LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
 _STEPS_WITH_ALL_EDGES = 10  # Before the last phase, which has them too.
 _SETTLING_WINDOW = 10
 
@@ -42,12 +37,6 @@ class Layout:
     costs: Array
     final_phase_start: int
     active_dimensions: Array
-
-
-def default_iterations(n_samples: int) -> int:
-    """In a large map, each step is dearer and single points matter less."""
-    iterations = np.interp(np.log(n_samples), np.log([*_ITERATIONS]), [*_ITERATIONS.values()])
-    return 10 * round(float(iterations) / 10)
 
 
 def paper_descent(
@@ -86,51 +75,75 @@ def paper_descent(
 
 def fast_descent(
     forces: Forces,
-    start: Array,
+    features: Array,
     options: LayoutOptions,
     rng: np.random.Generator,
-    progress: Progress,
-    vagueness: float = 0.0,
+    workers: Workers,
 ) -> Layout:
-    """Order the whole map, open its gaps, then settle it under the Hellinger cost."""
-    points = np.array(start.T, np.float32, order="C")
-    early_momentum, late_momentum = options.momentum
-    order_ends = int(ORDER_SHARE * options.max_iter)
-    final_starts = int((ORDER_SHARE + SEPARATE_SHARE) * options.max_iter)
-    haste = np.clip(options.max_iter, _FEWEST_ITERATIONS, USUAL_ITERATIONS) / USUAL_ITERATIONS
-    final_momentum = float(1 - (1 - early_momentum) * haste)
-    usual_attraction = final_attraction(len(start), vagueness)
-    attraction = LASSO_ATTRACTION if options.group_lasso else usual_attraction
-    phases = [
-        (range(order_ends), options.early_exaggeration, early_momentum),
-        (range(order_ends, final_starts), SEPARATING_ATTRACTION * options.tightness, late_momentum),
-        (range(final_starts, options.max_iter), attraction, final_momentum),
-    ]
-    costs: list[float] = []
-    for steps, strength, momentum in phases:
-        is_final = steps.stop == options.max_iter
-        if steps.start:
-            _loosen(points, rng)
-        if is_final and final_starts and not options.group_lasso:
-            points *= options.tightness * dilation(points, forces.typical_edge(points))
-        stepper = Stepper(points, options.learning_rate / strength, momentum)
-        for step in steps:
-            balance = forces(
-                points, kl=not is_final, rough=step < final_starts - _STEPS_WITH_ALL_EDGES
-            )
-            costs.append(balance.cost)
-            if is_final and _has_settled(costs[final_starts:], options.tol):
-                break
-            # The forces are the gradient over B / H, so the penalty is divided alike.
-            penalty = options.group_lasso * balance.cost / balance.overlap
-            gradient = strength * balance.attraction - balance.repulsion
-            stepper.step(gradient, penalty if is_final else 0.0)
-            progress(_STAGE, step + 1, options.max_iter)
+    """Order the whole map, open its gaps, then settle it under the Hellinger cost.
 
-    points = relaxed(points, forces.roots)
+    The squared distances between the `features` stand for the divergence.
+    """
+    walk = Walk(forces.sampled_edges.indices.view(np.int32).reshape(-1, SAMPLED_EDGES))
+    regions, start = Regions.of(features, walk, rng, workers), options.init_pos
+    if isinstance(start, str):
+        start = region_start(regions, walk, options.n_components, start == "random", rng)
+    points = np.array(standardised(start, rng).T, np.float32, order="C")
+    # A longer last phase would only even out the shape. The group lasso does need the time.
+    n_settling = options.max_iter if options.group_lasso else min(options.max_iter, ITERATIONS)
+    final_starts = options.max_iter - int(np.ceil(_FINAL_SHARE * n_settling))
+    costs = _arrange(points, forces, regions, final_starts, options, rng, workers.progress)
+    _loosen(points, rng)
+    if options.group_lasso:
+        strength, weights = _LASSO_ATTRACTION, LocalWeights()
+    else:
+        strength = FINAL_ATTRACTION
+        weights = spread_out(points, options.tightness, forces, walk, workers)
+
+    stepper = Stepper(points, options.learning_rate / strength, float(np.mean(options.momentum)))
+    for step in range(final_starts, options.max_iter):
+        balance = forces(points)
+        costs.append(balance.cost)
+        if _has_settled(costs[final_starts:], options.tol):
+            break
+        # The forces are the gradient over B / H, so the penalty is divided alike.
+        penalty = options.group_lasso * balance.cost / balance.overlap
+        stepper.step(weights.gradient(balance, strength), penalty)
+        workers.progress(_STAGE, step + 1, options.max_iter)
     points -= points.mean(axis=1, keepdims=True)
     active = np.flatnonzero(points.any(axis=1))
     return Layout(points.T.copy(), np.array(costs), final_starts, active)
+
+
+def _arrange(
+    points: Array,
+    forces: Forces,
+    regions: Regions,
+    n_steps: int,
+    options: LayoutOptions,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> list[float]:
+    """Run the two phases under t-SNE's cost and the regions' stress. Return the costs."""
+    costs, spring = [], _STRESS / points.shape[1]
+    order_ends = int(_ORDER_SHARE * options.max_iter)
+    separating = SEPARATING_ATTRACTION * options.tightness
+    stepper = Stepper(
+        points, options.learning_rate / options.early_exaggeration, options.momentum[0]
+    )
+    for step in range(n_steps):
+        if step == order_ends:
+            _loosen(points, rng)
+            stepper = Stepper(points, options.learning_rate / separating, options.momentum[1])
+        balance = forces(points, kl=True, rough=step < n_steps - _STEPS_WITH_ALL_EDGES)
+        costs.append(balance.cost)
+        # Exaggeration would shrink a map of weak structure to a point, so it yields to crowding.
+        easing = separating + (1 - separating) * balance.crowding**0.5
+        strength = options.early_exaggeration if step < order_ends else min(separating, easing)
+        pull = balance.attraction + spring * regions.pull(points)
+        stepper.step(strength * pull - balance.repulsion, 0.0)
+        progress(_STAGE, step + 1, options.max_iter)
+    return costs
 
 
 def _loosen(points: Array, rng: np.random.Generator) -> None:

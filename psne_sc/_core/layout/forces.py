@@ -27,11 +27,12 @@ MOST_WITH_ALL_EDGES, SAMPLED_EDGES = 10_000, 12
 
 @dataclass(frozen=True)
 class Balance:
-    """The forces on each point, and B."""
+    """The forces on each point, B, and the mean of u."""
 
     attraction: Array
     repulsion: Array
     overlap: float
+    crowding: float  # Near 1 if the map has collapsed.
 
     @property
     def cost(self) -> float:
@@ -50,43 +51,38 @@ class Forces:
         self._tree_age = 0
 
     def __call__(self, points: Array, kl: bool = False, rough: bool = False) -> Balance:
-        """Measure the forces. With `kl`, the attraction is that of t-SNE's cost, and rough."""
+        """Measure the forces. With `kl`, the attraction is that of t-SNE's cost."""
         n_dimensions, n_points = points.shape
-        if n_dimensions == 1:
-            points = np.vstack([points, np.zeros_like(points)])
-        if isinstance(self.roots, np.ndarray):
-            pull, push = dense_forces(points, self.roots, self._workers)
-        else:
-            pull, push = np.empty((2, len(points) + 1, n_points), np.float32)
-            edges = self._rough_edges if rough else self._edges
-            self._workers.run(self._repulsion(points, push) + attraction(points, edges, kl, pull))
+        pull, push = self._sums(points, kl, rough and n_points > MOST_WITH_ALL_EDGES)
         shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
         normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
         pull, push = pull[:n_dimensions], push[:n_dimensions]
         if not kl:
             pull /= shared
         push /= normaliser
-        return Balance(pull, push, shared / sqrt(normaliser))
+        return Balance(pull, push, shared / sqrt(normaliser), normaliser / n_points**2)
+
+    def totals(self, points: Array) -> Array:
+        """Return each point's terms of B and of Z, up to a factor."""
+        return np.column_stack([sums[-1] for sums in self._sums(points, False, False)])
+
+    @cached_property
+    def sampled_edges(self) -> Edges:
+        return Edges.sampled(self.roots, SAMPLED_EDGES, self._workers)
 
     @cached_property
     def _edges(self) -> Edges:
         return Edges.of(self.roots)
 
-    @cached_property
-    def _rough_edges(self) -> Edges:
-        assert isinstance(self.roots, csr_matrix)
-        if self.roots.shape[0] <= MOST_WITH_ALL_EDGES:
-            return self._edges
-        return Edges.sampled(self.roots, SAMPLED_EDGES, self._workers)
-
-    def typical_edge(self, points: Array) -> float:
-        """Return the median length on the map of the sparse S's edges, weighted by S."""
-        assert isinstance(self.roots, csr_matrix)
-        edges = np.linspace(0, self.roots.nnz - 1, 20_000).astype(self.roots.indptr.dtype)
-        tails = np.searchsorted(self.roots.indptr, edges, side="right") - 1
-        lengths = np.linalg.norm(points[:, tails] - points[:, self.roots.indices[edges]], axis=0)
-        weights = self.roots.data[edges] ** 2 + 1e-30
-        return float(np.quantile(lengths, 0.5, weights=weights, method="inverted_cdf"))
+    def _sums(self, points: Array, kl: bool, is_sampled: bool) -> Array:
+        if len(points) == 1:
+            points = np.vstack([points, np.zeros_like(points)])
+        if isinstance(self.roots, np.ndarray):
+            return dense_forces(points, self.roots, self._workers)
+        pull, push = sums = np.empty((2, len(points) + 1, points.shape[1]), np.float32)
+        edges = self.sampled_edges if is_sampled else self._edges
+        self._workers.run(self._repulsion(points, push) + attraction(points, edges, kl, pull))
+        return sums
 
     def _repulsion(self, points: Array, push: Array) -> list[Task]:
         n_dimensions, n_points = points.shape

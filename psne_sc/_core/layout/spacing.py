@@ -1,72 +1,75 @@
-"""The map's scale before the last phase, and its texture after it."""
+"""How the last phase spaces the points: the map's scale, and weights that vary over the map."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_matrix
 from scipy.spatial import KDTree
 
-from ..arrays import Array, evenly_spaced
+from ..arrays import Array
+from ..runtime.threads import Workers
+from .forces import Balance, Forces
+from .walk import Walk
 
-FINAL_ATTRACTION = 0.42  # Any stronger, and the rim of pure noise breaks into clumps.
-_LESS_IF_VAGUE = (
-    0.2  # Neighbours that are mostly chance crowd the middle, and leave the rim sparse.
-)
-# The last phase spreads points by a few units. At this scale that closes the holes of a continuum,
-# and not the gaps between types.
-NEIGHBORHOOD = 5.2
-_NEIGHBORS = 15
-_LEAST_REACH = 3.0  # Any denser, and a map without structure would curdle.
-# Below this many samples that spread would change the map's outline, so the scale and the
-# attraction grow.
-_FEW, _FEWEST, _GROWTH = 3000, 100, 0.15
-_RADIUS_PER_ROOT_SAMPLE, _RADIUS_FOR_FEW = 10.0, 400.0
-_MOST_MEASURED = 20_000
-
-MOST_RELAXED = 2_000  # In a larger map, single points are hardly seen.
-_RELAXATION, _RELAXED_NEIGHBORS = 0.5, 7
+# The last phase moves points by a few units. Where 15 neighbours lie within this radius, that
+# closes the holes of a continuum, and not the gaps between types.
+_NEIGHBORS, _NEIGHBORHOOD = 15, 7.0
+# Bounds on the whole map's radius, so that a small map keeps its outline, and collapsed clusters
+# do not end up as dots.
+_LEAST_RADIUS, _MOST_RADIUS_PER_ROOT_SAMPLE = 70.0, 12.0
+# The length of a point's edges in neighbourhood radii (0.75 on a sheet), and its share of a step.
+_STRETCH, _MOBILITY = (0.85, 1.15), (1.0, 0.13)
+_WALK_STEPS = 8
+_BLOCK = 4096
 
 
-def final_attraction(n_points: int, vagueness: float) -> float:
-    """The last phase's attraction."""
-    return FINAL_ATTRACTION * _smallness(n_points) * (1 - _LESS_IF_VAGUE * vagueness)
+@dataclass(frozen=True)
+class LocalWeights:
+    """Factors on each point's forces."""
+
+    attraction: Array | float = 1.0
+    repulsion: Array | float = 1.0
+
+    def gradient(self, balance: Balance, strength: float) -> Array:
+        return strength * self.attraction * balance.attraction - self.repulsion * balance.repulsion
 
 
-def dilation(points: Array, typical_edge: float) -> float:
-    """The scale at which the last phase has time to even out neighbourhoods, but not the gaps."""
-    n_dimensions, n_points = points.shape
-    # A neighbourhood's size by the map, and by the graph. They differ where the map is too flat.
-    reach = _reach(points.T, _NEIGHBORS) if n_dimensions <= 3 else typical_edge
-    wanted = NEIGHBORHOOD * _smallness(n_points)
-    shrinkage = min(np.sqrt(reach * typical_edge) / wanted, reach / _LEAST_REACH)
-    radius = np.sqrt((points**2).sum(axis=0).mean())
-    # Any wider, and collapsed clusters would end up as dots.
-    widest = max(_RADIUS_PER_ROOT_SAMPLE * np.sqrt(n_points), _RADIUS_FOR_FEW)
-    return float(1 / max(shrinkage, radius / widest))
+def spread_out(
+    points: Array, tightness: float, forces: Forces, walk: Walk, workers: Workers
+) -> LocalWeights:
+    """Dilate the map in place, and return the weights for the last phase.
 
-
-def relaxed(points: Array, root_affinities: csr_matrix) -> Array:
-    """Move each point halfway to the likest samples beside it.
-
-    Repulsion sets points at equal distances, like a lattice, whatever their likeness.
+    Repulsion would give every sample the same area, and so swell a branch until it touched the
+    next. A branch is thinner than its edges are long, which a sheet is not, so points with
+    stretched edges move less. And each part of the map is balanced by its own B and Z, or tight
+    clusters would set the scale of a sheet beside them.
     """
     n_dimensions, n_points = points.shape
-    if n_dimensions > 3 or not 4 * _RELAXED_NEIGHBORS < n_points <= MOST_RELAXED:
-        return points
-    edges, reach = root_affinities.tocoo(), _reach(points.T, _RELAXED_NEIGHBORS) + 1e-9
-    squares = ((points[:, edges.row] - points[:, edges.col]) ** 2).sum(axis=0)
-    likeness = (n_points * edges.data.astype(float) ** 2) ** 2
-    weights = csr_matrix((likeness * np.exp(-squares / (2 * reach**2)), edges.coords), edges.shape)
-    totals = weights @ np.ones(n_points)
-    # A point with no such sample beside it stays.
-    steps = ((weights @ points.T).T - totals * points) / (totals + 1e-6)
-    return (points + _RELAXATION * steps).astype(np.float32)
+    radii, lengths = _radii_and_edge_lengths(points, walk.targets, workers)
+    n_neighbors, degree = min(_NEIGHBORS, n_points - 1), forces.roots.size / n_points
+    stretch = lengths / radii / (degree / n_neighbors) ** (1 / n_dimensions)
+    radii, stretch = _smoothed(np.column_stack([radii, stretch]), walk).T
+    radius = np.sqrt((points**2).sum(axis=0).mean())
+    most = _MOST_RADIUS_PER_ROOT_SAMPLE * np.sqrt(n_points)
+    wanted = max(min(radius * _NEIGHBORHOOD / np.median(radii), most), _LEAST_RADIUS)
+    points *= tightness * wanted / radius
+
+    totals = _smoothed(forces.totals(points), walk)
+    mobility = np.exp(np.interp(stretch, _STRETCH, np.log(_MOBILITY))).astype(np.float32)
+    return LocalWeights(*(mobility * np.ascontiguousarray((totals.mean(axis=0) / totals).T)))
 
 
-def _smallness(n_points: int) -> float:
-    return float(_FEW / np.clip(n_points, _FEWEST, _FEW)) ** _GROWTH
+def _radii_and_edge_lengths(points: Array, targets: Array, workers: Workers) -> Array:
+    """Return the radius of each point's neighbourhood on the map, and its mean edge."""
+    tree, k = KDTree(points.T, balanced_tree=False), min(_NEIGHBORS + 1, points.shape[1])
+
+    def measure(rows: slice) -> Array:
+        edges = points[:, rows, None] - points.take(targets[rows], axis=1)
+        lengths = np.sqrt((edges**2).sum(axis=0)).mean(axis=1)
+        return np.stack([tree.query(tree.data[rows], [k])[0][:, 0], lengths]) + 1e-9
+
+    return np.hstack(workers.over_blocks(measure, points.shape[1], _BLOCK))
 
 
-def _reach(rows: Array, k: int) -> float:
-    """The median distance from a point to its k-th nearest."""
-    some = rows[evenly_spaced(len(rows), _MOST_MEASURED)]
-    distances = KDTree(some).query(some[evenly_spaced(len(some), 1000)], [min(k + 1, len(some))])[0]
-    return float(np.median(distances)) * (len(some) / len(rows)) ** (1 / rows.shape[1])
+def _smoothed(values: Array, walk: Walk) -> Array:
+    """The geometric mean over the graph nearby."""
+    return np.exp(walk.mean(np.log(np.maximum(values, 1e-12)), _WALK_STEPS))

@@ -81,12 +81,6 @@ def test_large_maps_take_the_grid_or_a_tree_that_is_renewed(workers, monkeypatch
     assert used == ["grid_repulsion", "Tree", "Tree"]
 
 
-def test_the_typical_edge_is_weighted_by_affinity(workers):
-    points = np.float32([[0, 1, 3, 10, 12], [0] * 5])
-    affinities = sparse.csr_matrix(np.diag(np.float32([0.1, 0.1, 0.7, 0.1]), 1))
-    assert forces.Forces(affinities, workers).typical_edge(points) == 7
-
-
 def test_the_tree_takes_a_far_group_as_one_source(workers):
     far, push = scattered(2, 200, 20) + 100, np.empty((3, 400), np.float32)
     points = np.hstack([np.zeros_like(far), far])

@@ -4,8 +4,8 @@ from scipy import optimize, sparse
 from scipy.spatial.distance import cdist
 
 from psne_sc._core.layout import exact, forces, grid, stepper, tree
+from psne_sc._core.layout.descent import FINAL_ATTRACTION
 from psne_sc._core.layout.forces import Forces
-from psne_sc._core.layout.spacing import FINAL_ATTRACTION
 
 
 def kernel_matrix(points):

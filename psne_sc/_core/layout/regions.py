@@ -1,0 +1,91 @@
+"""The map's large-scale shape: regions of similar samples, and how far apart they should lie."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.spatial.distance import cdist
+
+from ..arrays import Array, sample_rows
+from ..kmeans import assign, k_means
+from ..runtime.threads import Workers
+from .stress import Stress
+from .walk import Walk
+
+_MOST_REGIONS, _LEAST_SIZE = 200, 10
+_SAMPLES_PER_REGION, _ROUNDS = 30, 4  # For k-means. The regions need only be small.
+# Distances level off at a multiple of this quantile, or a few remote samples would crowd all others
+# into a corner.
+_FAR, _FARTHEST = 0.9, 1.5
+_LINK = 0.01  # Regions that share this much of their edges are adjacent.
+_FEWEST_ON_A_SHEET = 15  # Fewer regions fit a plane by chance.
+_FLATTER = 3.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
+_COHESION = 0.25  # Of a sample's spring to its region's centre.
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A partition of the samples, with the stress between its parts."""
+
+    labels: Array
+    sizes: Array
+    stress: Stress
+
+    @classmethod
+    def of(cls, points: Array, walk: Walk, rng: np.random.Generator, workers: Workers) -> "Regions":
+        """The squared distances between the `points` stand for the divergence."""
+        n_regions = min(_MOST_REGIONS, -(-len(points) // _LEAST_SIZE))
+        some = points[sample_rows(np.arange(len(points)), _MOST_REGIONS * _SAMPLES_PER_REGION, rng)]
+        nearest = assign(points, k_means(some, n_regions, rng, workers, _ROUNDS), workers)
+        sizes = np.bincount(nearest)
+        labels, sizes = (np.cumsum(sizes > 0) - 1)[nearest], sizes[sizes > 0].astype(float)
+        pairs = len(sizes) * labels[:, None] + labels[walk.targets]
+        edges = np.bincount(pairs.ravel(), minlength=len(sizes) ** 2).reshape(len(sizes), -1)
+        distances = target_distances(_means(points.T, labels, sizes), sizes, edges + edges.T)
+        return cls(labels, sizes, Stress(distances, sizes))
+
+    def pull(self, points: Array) -> Array:
+        """Return the force on each sample: its region's, and a spring that holds it in there.
+
+        Else a few samples of another type, which no edge ties to the region, would drift off.
+        """
+        centres = _means(points, self.labels, self.sizes)
+        goals = (_COHESION * centres + self.stress.displacements(centres)).T.astype(np.float32)
+        return _COHESION * points - goals.take(self.labels, axis=1)
+
+
+def target_distances(centres: Array, sizes: Array, edges: Array) -> Array:
+    """Return the divergences between the regions, or the geodesics where they form a sheet.
+
+    A divergence is a squared distance, so wide gaps stand out from narrow ones.
+    """
+    lengths = cdist(centres, centres)
+    distances = _capped(lengths**2, sizes)
+    totals = edges.sum(axis=1)
+    links = csr_matrix(lengths * (edges > _LINK * np.minimum.outer(totals, totals)))
+    components = connected_components(links, directed=False)[1]
+    for component in np.flatnonzero(np.bincount(components) >= _FEWEST_ON_A_SHEET):
+        rows = np.flatnonzero(components == component)
+        block, geodesics = np.ix_(rows, rows), shortest_path(links[rows][:, rows], directed=False)
+        if _FLATTER * _misfit(geodesics, sizes[rows]) < _misfit(distances[block], sizes[rows]):
+            distances[block] = geodesics * distances[block].mean() / geodesics.mean()
+    return distances
+
+
+def _means(axes: Array, labels: Array, sizes: Array) -> Array:
+    return np.column_stack([np.bincount(labels, axis) / sizes for axis in axes])
+
+
+def _capped(distances: Array, sizes: Array) -> Array:
+    if not (is_apart := distances > 0).any():
+        return distances
+    pairs = np.outer(sizes, sizes)[is_apart]
+    cap = _FARTHEST * np.quantile(distances[is_apart], _FAR, weights=pairs, method="inverted_cdf")
+    return cap * np.tanh(distances / cap)
+
+
+def _misfit(distances: Array, sizes: Array) -> float:
+    """The stress that is left in a plane."""
+    stress = Stress(distances, sizes)
+    return stress(stress.minimised(stress.classical(2)))
