@@ -4,22 +4,25 @@ import io
 import multiprocessing
 import shutil
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stderr
+from contextlib import ExitStack, redirect_stderr
 from hashlib import sha256
 from pathlib import Path
 
+import anndata as ad
 import dask.array as da
 import joblib
 import numba
 import numpy as np
 import pytest
+import scanpy as sc
 import scipy.fft
 import scipy.special
 import sklearn
 from dask.callbacks import Callback
-from helpers import clustered, embed, run_python, snapshot
+from helpers import clustered, embed, purity, run_python, snapshot
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import psne_sc
@@ -110,6 +113,41 @@ def test_the_users_settings_change_no_result(usual):
         assert set(np.geterr().values()) == set(scipy.special.geterr().values()) == {"raise"}
 
 
+@pytest.fixture
+def scanpy_2():
+    if not hasattr(sc, "Preset"):
+        pytest.skip("needs scanpy 1.13")
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(sc.settings.preset.override(sc.Preset.ScanpyV2Preview))
+        except ImportError:
+            pytest.skip("needs scanpy[scanpy2]")
+        yield
+
+
+@pytest.mark.usefixtures("scanpy_2")
+def test_the_main_workflow_under_scanpys_version_2_preset(tmp_path):
+    cells = psne_sc.datasets.pbmc()
+    adata, new = cells[:600].copy(), cells[600:].copy()
+    psne_sc.tl.psne(adata, rng=np.random.default_rng(0))
+    psne_sc.pp.neighbors(adata)
+    sc.tl.leiden(adata, resolution=0.3)
+    psne_sc.tl.markers(adata, "leiden")
+    psne_sc.tl.score(adata)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    adata = ad.read_h5ad(tmp_path / "cells.h5ad")
+    assert purity(adata.obsm["X_psne"], adata.obs["leiden"]) > 0.8
+
+    of_b_cells = adata.obs["leiden"][adata.obs["label"] == "CD19+ B"].mode()[0]
+    assert "CD79A" in sc.get.rank_genes_groups_df(adata, of_b_cells)["names"][:10].tolist()
+    dots = sc.pl.legacy.rank_genes_groups_dotplot(adata, dendrogram=False, return_fig=True)
+    assert np.min(dots.dot_size_df.loc[of_b_cells, "CD79A"]) > 0.7
+    panels = psne_sc.pl.psne(adata, color=["leiden", "CD79A"], rates=True, show=False)
+    assert [panel.get_title() for panel in panels] == ["leiden", "CD79A"]
+    psne_sc.tl.ingest(new, adata, obs="label")
+    assert np.mean(new.obs["label"].to_numpy() == cells.obs["label"][600:].to_numpy()) > 0.65
+
+
 def test_the_users_dask_callbacks_see_the_tasks(adata):
     adata.X, keys = da.from_array(adata.X.toarray(), chunks=100), []
     with Callback(posttask=lambda key, *_: keys.append(key)):
@@ -133,7 +171,7 @@ def test_several_threads_at_once_leave_global_state_as_found(usual):
     assert set(threading.enumerate()) <= threads
 
 
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.skipif(sys.platform in ("darwin", "win32"), reason="has no safe fork")
 def test_forked_child_after_use_in_the_parent(usual):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         points = pool.apply_async(embed, [clustered(2500)]).get(timeout=200)

@@ -32,6 +32,14 @@ def test_the_default_threads_are_those_granted(environment, default, usable, mon
     assert counts == [default, usable, usable - 1, 100]
 
 
+def test_no_memory_limit_is_known_without_the_calls_of_unix(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(host, "_OWN_CGROUPS", tmp_path / "absent")
+    monkeypatch.setattr(host, "_CGROUPS", tmp_path / "absent")
+    assert host.memory_limit() == float("inf")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no cgroups, and no ':' in file names")
 @pytest.mark.parametrize(
     ("own", "files"),
     [
