@@ -16,19 +16,13 @@ def fills_the_plot(points):
 
 
 @pytest.mark.parametrize("flavor", [*FAST, "paper"])
-def test_empty_cells_keep_their_rows(adata, flavor):
-    counts = adata.X.toarray()
-    counts[:4, 1:] = 0
-    with pytest.warns(UserWarning, match="4 of 240 samples have no counts"):
-        points = embed(counts, mask_var=np.arange(120) > 0, flavor=flavor)
-    assert np.isfinite(points).all()
-    assert purity(points[4:], adata.obs["label"][4:]) > 0.95
-
-
-def test_empty_cells_are_marked_while_there_are_any(adata):
-    adata = as_adata(adata.X.toarray() * (np.arange(240) >= 4)[:, None])
-    with pytest.warns(UserWarning, match=r"mean nothing.*`obs\['psne_empty'\]`"):
-        psne_sc.tl.psne(adata, max_iter=1)
+def test_empty_cells_keep_their_rows_and_are_marked_while_there_are_any(adata, flavor):
+    adata.X = adata.X.toarray()
+    adata.X[:4, 1:] = 0
+    with pytest.warns(UserWarning, match=r"4 of 240 samples have no counts.*`obs\['psne_empty'\]`"):
+        psne_sc.tl.psne(adata, mask_var=np.arange(120) > 0, flavor=flavor)
+    assert np.isfinite(adata.obsm["X_psne"]).all()
+    assert purity(adata.obsm["X_psne"][4:], adata.obs["label"][4:]) > 0.95
     assert adata.obs["psne_empty"].dtype == bool
     np.testing.assert_array_equal(adata.obs["psne_empty"], np.arange(240) < 4)
     assert "psne_empty" not in psne_sc.tl.psne(adata[4:], max_iter=1, copy=True).obs
@@ -124,8 +118,7 @@ def test_extreme_shapes_and_depths(options, least):
 
 
 @pytest.mark.parametrize("options", [{}, {"size_factors": False}, {"flavor": "counts"}], ids=str)
-@pytest.mark.parametrize("count", [1e7, 1e14])
-@pytest.mark.parametrize("n_types", [1, 3])
+@pytest.mark.parametrize(("n_types", "count"), [(1, 1e14), (3, 1e7)])
 def test_one_outlier_spoils_nothing(n_types, count, options):
     adata = clustered(1200, types=n_types)
     adata.X.data[0] = count

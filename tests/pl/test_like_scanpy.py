@@ -156,7 +156,9 @@ def test_autosave_saves_then_shows_then_closes(saved, settings, tmp_path, monkey
     monkeypatch.setattr(plt, "show", lambda: shown.append(len(plt.get_fignums())))
     assert draw(adata) is None
     assert (shown, plt.get_fignums()) == ([1], [])
-    assert ("p-SNE1" if plot == "psne" else "Iteration") in (folder / f"{stem}_a.svg").read_text()
+    assert ("p-SNE1" if plot == "psne" else "Iteration") in (folder / f"{stem}_a.svg").read_text(
+        "utf-8"
+    )
     draw(adata, save="_b.png", show=False)
     assert {path.name for path in folder.iterdir()} == {f"{stem}_a.svg", f"{stem}_b_a.png"}
     assert plt.fignum_exists(draw(adata, save=False, show=False).figure.number)

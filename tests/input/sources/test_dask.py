@@ -50,11 +50,13 @@ def chunked(cells, chunks, form):
     return ad.AnnData(array, cells.obs.copy(), cells.var.copy())
 
 
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
-@pytest.mark.parametrize("chunks", [(150, -1), (200, 50), (-1, 50)])
-def test_any_chunks(cells, chunks, form, monkeypatch):
+def test_any_chunks(cells, monkeypatch):
     monkeypatch.setattr(dask_array, "BAND_ROWS", 300)
-    assert_same_map(chunked(cells, chunks, form), cells)
+    expected = embed(cells, max_iter=5)
+    for form in (np.asarray, sparse.csr_matrix, sparse.csc_matrix):
+        for chunks in ((150, -1), (200, 50), (-1, 50)):
+            found = embed(chunked(cells, chunks, form), max_iter=5)
+            np.testing.assert_array_equal(found, expected, f"{form.__name__} in {chunks}")
 
 
 @pytest.mark.parametrize("form", [sparse.csr_matrix.toarray, sparse.csr_matrix, sparse.csc_matrix])
@@ -133,25 +135,6 @@ def test_rare_types_and_smoothing_are_left_to_the_workers_too(cluster, monkeypat
             )
 
 
-def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):
-    reads = tmp_path / "reads"
-
-    def read(chunk, block_id=None):
-        if block_id == (4, 0):
-            get_worker()
-            with reads.open("a") as log:
-                log.write("x")
-            if reads.stat().st_size in (1, 4):  # While surveying, and while projecting.
-                os._exit(1)
-        return chunk
-
-    lazy = chunked(cells, (100, -1), np.asarray)
-    lazy.X = lazy.X.map_blocks(read, meta=np.ones((0, 0), np.float32))
-    with Client(cluster):
-        assert_same_map(lazy, cells)
-    assert reads.stat().st_size >= 5
-
-
 @pytest.mark.usefixtures("hears_ctrl_c")
 @pytest.mark.filterwarnings("ignore:Port .* is already in use")
 def test_ctrl_c_ends_the_wait_for_a_cluster_without_workers(cells, monkeypatch):
@@ -167,20 +150,6 @@ def test_ctrl_c_ends_the_wait_for_a_cluster_without_workers(cells, monkeypatch):
     with empty, Client(empty), pytest.raises(KeyboardInterrupt):
         psne_sc.tl.psne(chunked(cells, (100, -1), np.asarray))
     assert not waiting[0].is_alive()
-
-
-def test_pieces_survive_the_worker_that_held_their_landmarks(cluster, tmp_path, workers):
-    def add(shared, piece, _):
-        if piece == 6 and not (tmp_path / "killed").exists():
-            (tmp_path / "killed").touch()
-            os._exit(1)
-        return shared[piece] + piece
-
-    source = as_source(da.ones((4, 4)))
-    pieces = [lambda piece=piece: piece for piece in range(12)]
-    with Client(cluster):
-        assert source.run(add, np.arange(12), pieces, workers, "") == list(range(0, 24, 2))
-    assert (tmp_path / "killed").exists()
 
 
 def fit(counts):
@@ -238,3 +207,37 @@ def test_a_client_is_used_only_if_dask_would_use_it(cells, cluster):
         assert readers_of(cells)
         with dask.config.set(scheduler=client):
             assert not readers_of(cells)
+
+
+# These come last, since a worker that is started anew takes seconds to import the package.
+def test_a_killed_worker_costs_only_time(cells, cluster, tmp_path):
+    reads = tmp_path / "reads"
+
+    def read(chunk, block_id=None):
+        if block_id == (4, 0):
+            get_worker()
+            with reads.open("a") as log:
+                log.write("x")
+            if reads.stat().st_size in (1, 4):  # While surveying, and while projecting.
+                os._exit(1)
+        return chunk
+
+    lazy = chunked(cells, (100, -1), np.asarray)
+    lazy.X = lazy.X.map_blocks(read, meta=np.ones((0, 0), np.float32))
+    with Client(cluster):
+        assert_same_map(lazy, cells)
+    assert reads.stat().st_size >= 5
+
+
+def test_pieces_survive_the_worker_that_held_their_landmarks(cluster, tmp_path, workers):
+    def add(shared, piece, _):
+        if piece == 6 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os._exit(1)
+        return shared[piece] + piece
+
+    source = as_source(da.ones((4, 4)))
+    pieces = [lambda piece=piece: piece for piece in range(12)]
+    with Client(cluster):
+        assert source.run(add, np.arange(12), pieces, workers, "") == list(range(0, 24, 2))
+    assert (tmp_path / "killed").exists()

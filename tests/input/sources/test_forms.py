@@ -2,6 +2,7 @@
 
 import gzip
 import tracemalloc
+from functools import cache
 
 import anndata as ad
 import h5py
@@ -78,15 +79,20 @@ def quick(matrix, flavor="fitted"):
     return psne_sc.PSNE(flavor=flavor, max_iter=20).fit_transform(matrix)
 
 
+@cache
+def usual_map():
+    return quick(COUNTS)
+
+
 def assert_usual_map(adata, **options):
     psne_sc.tl.psne(adata, max_iter=20, **options)
-    np.testing.assert_array_equal(adata.obsm["X_psne"], quick(COUNTS))
+    np.testing.assert_array_equal(adata.obsm["X_psne"], usual_map())
 
 
-@pytest.mark.parametrize("flavor", ["fitted", "counts", "paper"])
 @pytest.mark.parametrize("form", FORMS)
-def test_forms(form, flavor):
-    np.testing.assert_array_equal(quick(FORMS[form](COUNTS), flavor), quick(COUNTS, flavor))
+def test_forms(form):
+    """The other flavors read the same chunks, and are tried with random shapes below."""
+    np.testing.assert_array_equal(quick(FORMS[form](COUNTS)), usual_map())
 
 
 def test_repeated_entries_do_not_overflow():
