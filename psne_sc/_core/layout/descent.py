@@ -18,7 +18,7 @@ from .walk import Walk
 ITERATIONS = 160
 _ORDER_SHARE, _FINAL_SHARE = 1 / 8, 3 / 8
 _STRESS = 0.016  # The spring towards the regions' distances, as a share of a point's edges.
-SEPARATING_ATTRACTION = 2.3
+SEPARATING_ATTRACTION = 2.2
 FINAL_ATTRACTION = 0.42  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
 _STEPS_WITH_ALL_EDGES = 10  # Before the last phase, which has them too.

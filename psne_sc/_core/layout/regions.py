@@ -13,7 +13,7 @@ from ..runtime.threads import Workers
 from .stress import Stress
 from .walk import Walk
 
-_MOST_REGIONS, _LEAST_SIZE = 200, 10
+_MOST_REGIONS, _LEAST_SIZE = 200, 5
 _SAMPLES_PER_REGION, _ROUNDS = 30, 4  # For k-means. The regions need only be small.
 # Distances level off at a multiple of this quantile, or a few remote samples would crowd all others
 # into a corner.
@@ -21,7 +21,6 @@ _FAR, _FARTHEST = 0.9, 1.5
 _LINK = 0.01  # Regions that share this much of their edges are adjacent.
 _FEWEST_ON_A_SHEET = 15  # Fewer regions fit a plane by chance.
 _FLATTER = 3.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
-_COHESION = 0.25  # Of a sample's spring to its region's centre.
 
 
 @dataclass(frozen=True)
@@ -46,13 +45,9 @@ class Regions:
         return cls(labels, sizes, Stress(distances, sizes))
 
     def pull(self, points: Array) -> Array:
-        """Return the force on each sample: its region's, and a spring that holds it in there.
-
-        Else a few samples of another type, which no edge ties to the region, would drift off.
-        """
-        centres = _means(points, self.labels, self.sizes)
-        goals = (_COHESION * centres + self.stress.displacements(centres)).T.astype(np.float32)
-        return _COHESION * points - goals.take(self.labels, axis=1)
+        """Return the stress's gradient for a map as dimensions x samples. A region moves as one."""
+        steps = self.stress.displacements(_means(points, self.labels, self.sizes))
+        return (-steps.T).astype(np.float32).take(self.labels, axis=1)
 
 
 def target_distances(centres: Array, sizes: Array, edges: Array) -> Array:

@@ -10,14 +10,14 @@ from ..runtime.threads import Workers
 from .forces import Balance, Forces
 from .walk import Walk
 
-# The last phase moves points by a few units. Where 15 neighbours lie within this radius, that
+# The last phase moves points by a few units. Where four neighbours lie within this radius, that
 # closes the holes of a continuum, and not the gaps between types.
-_NEIGHBORS, _NEIGHBORHOOD = 15, 7.0
+_NEIGHBORS, _NEIGHBORHOOD = 4, 3.4
 # Bounds on the whole map's radius, so that a small map keeps its outline, and collapsed clusters
 # do not end up as dots.
-_LEAST_RADIUS, _MOST_RADIUS_PER_ROOT_SAMPLE = 70.0, 12.0
-# The length of a point's edges in neighbourhood radii (0.75 on a sheet), and its share of a step.
-_STRETCH, _MOBILITY = (0.85, 1.15), (1.0, 0.13)
+_LEAST_RADIUS, _MOST_RADIUS_PER_ROOT_SAMPLE = 80.0, 12.0
+# The length of a point's edges in neighbourhood radii (0.85 on a sheet), and its share of a step.
+_STRETCH, _MOBILITY = (0.95, 1.25), (1.0, 0.16)
 _WALK_STEPS = 8
 _BLOCK = 4096
 
