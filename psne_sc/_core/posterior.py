@@ -12,16 +12,13 @@ import numpy as np
 from .arrays import Array, evenly_spaced
 from .fitted import FittedRates
 from .graph.divergence import RateDivergence
-from .model.copies import MANY_EQUAL
 from .model.counts import Counts
 from .model.wild import WILD
 from .runtime.threads import Workers, blocks
 
-_ONE_COUNT, _FEW_COUNTS, _POOLED = 0.9, 0.1, 0.4
-ENOUGH_COUNTS = 40
-_VAGUE = (2.0, 4.0)
-_VAGUE_DRAW = 0.6
-_HOSTS_TRIED = 16
+ENOUGH_COUNTS = 40  # Samples with so many seldom coincide, and each draw costs a search.
+_POOLED_SHARE = 0.4  # Enough to dissolve threads. More blurs what pooling gained.
+_DONORS_TRIED = 16  # The best of more would crowd the faint samples at the rim of the map.
 _FAR = np.float32(10)  # Its square is beyond any divergence between neighbours.
 _BLOCK = 16_384
 
@@ -35,8 +32,6 @@ class Posterior:
     shares: Array  # Of each sample's posterior variance, that its draws have. 0: it is not drawn.
     spreads: Array  # By factor, the variance between the samples.
     is_debris: Array | None = None  # Samples that are to be nobody's neighbours but each other's.
-    # If some samples are copies beyond chance: by sample, the first row with the same counts.
-    originals: Array | None = None
 
     @classmethod
     def of(cls, counts: Counts, rates: FittedRates, rng: np.random.Generator) -> "Posterior":
@@ -44,23 +39,15 @@ class Posterior:
         rates = replace(rates, uncorrected=None)
         sizes, shares = model.relative(counts.samples.sizes), _shares(counts, rates)
         spreads = factors[evenly_spaced(len(factors), _BLOCK)].var(axis=0) + np.float32(1e-6)
+        # A faint sample is far shallower than the rest, and tells less than the prior does.
         others_are_deep = model.mean_rates.sum() >= ENOUGH_COUNTS
         is_faint = others_are_deep & (sizes * max(WILD, model.information.max()) < 1)
         if is_faint.mean() > 0.5:
             is_debris = is_faint
         elif is_faint.any():
             shares[is_faint] = sizes[is_faint] = 1
-            rates = rates[_hosts(factors, is_faint, rng)]
-        return cls(rates, sizes, shares, spreads, is_debris, counts.originals)
-
-    @property
-    def doubt(self) -> "Posterior":
-        return self
-
-    @property
-    def vagueness(self) -> float:
-        """1 if the factors are mostly noise, down to 0 if any of them is well determined."""
-        return float(np.interp(self.rates.model.information.max(), _VAGUE, (1, 0)))
+            rates = rates[_donors(factors, is_faint, rng)]
+        return cls(rates, sizes, shares, spreads, is_debris)
 
     @property
     def is_uncertain(self) -> Array:
@@ -87,15 +74,13 @@ class Posterior:
         """Return the factors, with noise added to the uncertain rows."""
         uncertain, model = np.flatnonzero(self.shares), self.rates.model
         drawn = self.rates.factors.copy() if len(uncertain) else self.rates.factors
-        vagueness = self.vagueness
         for some in blocks(len(uncertain), _BLOCK):
             rows = uncertain[some]
-            shares = self.shares[rows, None]
             added = model.posterior_variances(drawn[rows], self.sizes[rows], workers)
-            added *= shares * np.minimum(share + vagueness * _VAGUE_DRAW * shares**2, 1)
+            added *= share * self.shares[rows, None]
             drawn[rows] += np.sqrt(added) * rng.standard_normal(added.shape, np.float32)
-            if vagueness:  # Else the shallowest would spread furthest, and lie apart as a shell.
-                drawn[rows] /= np.sqrt(1 + vagueness * added / self.spreads)
+            # Else the shallowest would spread furthest, and lie apart as a shell.
+            drawn[rows] /= np.sqrt(1 + added / self.spreads)
         return drawn
 
     def _between(self, factors: Array, workers: Workers) -> RateDivergence:
@@ -106,28 +91,22 @@ class Posterior:
 
 
 def _shares(counts: Counts, rates: FittedRates) -> Array:
+    """One count's step is about 1 / total of the posterior variance. It fades out with depth."""
     totals = counts.samples.totals * rates.model.noise.count_scale
-    shortfall = np.maximum(1 - totals / ENOUGH_COUNTS, 0)
-    shares = _ONE_COUNT * shortfall / np.maximum(totals, 1)
-    if counts.pooling:
-        shares += _POOLED
-    else:
-        shares += _FEW_COUNTS * shortfall
-        _, sets, n_equal = np.unique(counts.survey.hashes, return_inverse=True, return_counts=True)
-        shares[(n_equal[sets] >= MANY_EQUAL) & (shares == 0)] = 1
-    return shares.astype(np.float32)
+    shares = np.maximum(1 - totals / ENOUGH_COUNTS, 0) / np.maximum(totals, 1)
+    return (shares + (_POOLED_SHARE if counts.pooling else 0)).astype(np.float32)
 
 
-def _hosts(factors: Array, is_faint: Array, rng: np.random.Generator) -> Array:
-    """Return the row whose factors each sample takes: for a faint one, a random one that suits it.
+def _donors(factors: Array, is_faint: Array, rng: np.random.Generator) -> Array:
+    """Return the row whose factors each sample takes: for a faint one, a similar one, at random.
 
     Left at their own factors, which are all near the mean, they would pass for a type.
     """
     faint, others = np.flatnonzero(is_faint), np.flatnonzero(~is_faint)
-    hosts = np.arange(len(factors))
+    donors = np.arange(len(factors))
     for some in blocks(len(faint), _BLOCK):
         rows = faint[some]
-        tried = rng.choice(others, (len(rows), _HOSTS_TRIED))
-        suits = np.einsum("ik,ijk->ij", factors[rows], factors[tried])
-        hosts[rows] = tried[np.arange(len(rows)), suits.argmax(axis=1)]
-    return hosts
+        tried = rng.choice(others, (len(rows), _DONORS_TRIED))
+        similarities = np.einsum("ik,ijk->ij", factors[rows], factors[tried])
+        donors[rows] = tried[np.arange(len(rows)), similarities.argmax(axis=1)]
+    return donors
