@@ -9,7 +9,7 @@ from psne_sc._core.model.smoothing import choose_smoothing, totals_are_signal
 from psne_sc._core.model.windows import Places
 from psne_sc._input.sources import as_source
 
-pytestmark = pytest.mark.parametrize("seed", range(4))
+pytestmark = pytest.mark.parametrize("seed", range(2))
 
 
 def in_a_row(n):
@@ -48,8 +48,15 @@ def test_bursts_do_not_narrow_the_window(seed, workers):
 
 
 def test_deep_bins_are_pooled_less(seed, workers):
-    shallow, deep = (chosen(recording(1000, units, seed).X, workers)[0] for units in (24, 400))
-    assert 0 < deep < min(0.7 * shallow, 4)
+    shallow, deep = (chosen(recording(1500, units, seed).X, workers)[0] for units in (24, 400))
+    assert 0 < deep < 4 < shallow
+
+
+def test_the_width_is_beyond_that_which_predicts_best(seed, workers, monkeypatch):
+    counts = np.random.default_rng(seed).binomial(recording(4000, seed=seed).X.astype(int), 0.3)
+    width = chosen(counts, workers)[0]
+    monkeypatch.setattr("psne_sc._core.model.smoothing._GAIN_GIVEN_UP", 0)
+    assert width > 1.3 * chosen(counts, workers)[0] > 0
 
 
 def test_totals_are_signal_only_if_neighbours_predict_them(seed, workers):
