@@ -120,7 +120,8 @@ def snapshot(adata):
 
 def run_python(code, **environment):
     """Run code in a new process that can import these helpers."""
-    paths = [environment.pop("PYTHONPATH", ""), str(Path(__file__).parent)]
+    inherited, own = os.environ.get("PYTHONPATH"), str(Path(__file__).parent)
+    paths = [environment.pop("PYTHONPATH", ""), inherited, own]
     result = subprocess.run(
         [sys.executable, "-P", "-c", textwrap.dedent(code)],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))} | environment,

@@ -1,5 +1,7 @@
 """K-means among points whose squared distances stand for the divergence."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
@@ -27,12 +29,17 @@ def assign(points: Array, centres: Array, workers: Workers) -> Array:
 
 
 def k_means(
-    points: Array, n_centres: int, rng: np.random.Generator, workers: Workers, n_rounds: int = 8
+    points: Array,
+    n_centres: int,
+    rng: np.random.Generator,
+    workers: Workers,
+    n_rounds: int = 8,
+    nearest: Callable[[Array, Array, Workers], Array] = assign,
 ) -> Array:
-    """Return at most so many centres."""
+    """Return at most so many centres. Another `nearest` gives k-means in another divergence."""
     centres = points[rng.choice(len(points), n_centres, replace=False)]
     for _ in range(n_rounds):
-        groups = np.unique(assign(points, centres, workers), return_inverse=True)[1]
+        groups = np.unique(nearest(points, centres, workers), return_inverse=True)[1]
         shares = (1 / np.bincount(groups))[groups].astype(points.dtype)
         centres = csr_matrix((shares, (groups, np.arange(len(points))))) @ points
     return centres

@@ -9,7 +9,7 @@ from ..runtime.threads import Workers
 from .divergence import RateDivergence
 
 NEAR_SHARE = 0.02
-_YARDSTICK_SIZE = 10_000
+_MOST_SAMPLED = 10_000
 
 
 @interruptible
@@ -23,13 +23,13 @@ def agreement(
     """
     n_samples = len(points)
     n_near = max(min(max(NEAR_SHARE * n_samples, 4 * k), (n_samples - 1) / 3), k)
-    yardstick = sample_rows(np.arange(n_samples), _YARDSTICK_SIZE, rng)
-    rank = min(int(n_near * len(yardstick) / n_samples), len(yardstick) - 1)
-    to_yardstick = RateDivergence(divergence.queries, divergence.keys[yardstick])
+    sampled = sample_rows(np.arange(n_samples), _MOST_SAMPLED, rng)
+    rank = min(int(n_near * len(sampled) / n_samples), len(sampled) - 1)
+    to_sampled = RateDivergence(divergence.queries, divergence.keys[sampled])
     tree = KDTree(points)
 
     def score(rows: slice) -> Array:
-        radii = np.partition(to_yardstick.block(rows, slice(None)), rank, axis=1)[:, rank, None]
+        radii = np.partition(to_sampled.block(rows, slice(None)), rank, axis=1)[:, rank, None]
         found = tree.query(points[rows], k + 1)[1]
         # Among coinciding points, a sample need not be its own first hit.
         is_own = found == np.arange(rows.start, rows.stop)[:, None]

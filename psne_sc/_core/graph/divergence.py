@@ -34,12 +34,12 @@ class RateDivergence:
         """Return the divergence from each row to its own list of columns."""
         return np.einsum("ik,ijk->ij", self.queries[rows], self.keys[columns])
 
-    def with_axes(self, places: Array | None) -> "RateDivergence":
-        """Return the divergence with the squared distance between the samples' `places` added."""
-        if places is None:
+    def with_axes(self, axes: Array | None) -> "RateDivergence":
+        """Return the divergence with the squared distance on further `axes` added."""
+        if axes is None:
             return self
-        queries, keys = np.hstack([-2 * places, self.queries]), np.hstack([places, self.keys])
-        squares = np.einsum("ij,ij->i", places, places)
+        queries, keys = np.hstack([-2 * axes, self.queries]), np.hstack([axes, self.keys])
+        squares = np.einsum("ij,ij->i", axes, axes)
         queries[:, -1] += squares
         keys[:, -2] += squares
         return RateDivergence(queries, keys)

@@ -1,12 +1,12 @@
-"""Neighbours among many keys: split them into groups, and search only the nearest groups.
+"""An inverted-file index for many keys: split them into groups, and search only the nearest groups.
 
 How many groups to search is measured on the data, against an exact search for a few samples.
 """
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from ..arrays import Array, sample_rows
+from ..kmeans import k_means
 from ..runtime.threads import Workers
 from .affinities import conditional_affinities
 from .divergence import RateDivergence
@@ -21,6 +21,7 @@ from .neighbors import (
 
 TARGET_RECALL = 0.98
 _TEST_QUERIES = 512
+_SAMPLES_PER_GROUP, _ROUNDS = 30, 4  # For k-means. Poorer groups only mean more probes.
 _BLOCK = 2048
 
 
@@ -58,14 +59,14 @@ class InvertedFile:
         def search_block(some: slice) -> None:
             rows = order[some]
             block = queries[rows]
-            askers, demand = self._probed(block)
-            nearest, ends = RunningNearest(own[rows], self._k, self._overlaps), demand.cumsum()
-            # The likeliest groups come first, so that few later keys enter the top k.
-            for group in np.argsort(-demand, kind="stable")[: np.count_nonzero(demand)]:
-                asking = askers[ends[group] - demand[group] : ends[group]]
+            probe_lists, lengths = self._probed(block)
+            nearest, ends = RunningNearest(own[rows], self._k, self._overlaps), lengths.cumsum()
+            # The most probed groups come first, so that few later keys enter the top k.
+            for group in np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]:
+                probing = probe_lists[ends[group] - lengths[group] : ends[group]]
                 for first in range(starts[group], starts[group + 1], _BLOCK):
                     keys = slice(first, min(first + _BLOCK, starts[group + 1]))
-                    nearest.offer(asking, self.order[keys], block[asking] @ self._keys[keys].T)
+                    nearest.offer(probing, self.order[keys], block[probing] @ self._keys[keys].T)
             nearest.write_to(neighbors, rows)
 
         workers.over_blocks(search_block, len(queries), _BLOCK, "finding neighbours")
@@ -78,12 +79,12 @@ class InvertedFile:
         while len(rows):  # Until there are enough keys to choose from.
             last = min(n_probes, n_groups) - 1
             limits = np.partition(to_centres, last, axis=1)[:, last, None]
-            places, groups = np.divmod(np.flatnonzero(~(to_centres > limits)), n_groups)
-            is_short = np.bincount(places, self._sizes[groups]) < self._k + self._overlaps.most
-            found.append((groups * len(queries) + rows[places])[~is_short[places]])
+            hits, groups = np.divmod(np.flatnonzero(~(to_centres > limits)), n_groups)
+            is_short = np.bincount(hits, self._sizes[groups]) < self._k + self._overlaps.most
+            found.append((groups * len(queries) + rows[hits])[~is_short[hits]])
             rows, to_centres, n_probes = rows[is_short], to_centres[is_short], 2 * n_probes
-        groups, askers = np.divmod(np.sort(np.concatenate(found)), len(queries))
-        return askers, np.bincount(groups)
+        groups, probe_lists = np.divmod(np.sort(np.concatenate(found)), len(queries))
+        return probe_lists, np.bincount(groups)
 
     def _probes_needed(
         self, divergence: RateDivergence, recall: float, rng: np.random.Generator, workers: Workers
@@ -108,31 +109,30 @@ def _assign(queries: Array, centres: Array, workers: Workers) -> Array:
     return np.concatenate(parts)
 
 
-def _least(queries: Array, centres: Array, workers: Workers) -> Array:
-    parts = workers.over_blocks(
-        lambda rows: (queries[rows] @ centres.T).min(axis=0), len(queries), 256
-    )
-    return np.min(parts, axis=0)
-
-
 def _split(
     divergence: RateDivergence, n_groups: int, rng: np.random.Generator, workers: Workers
 ) -> tuple[Array, Array]:
     """K-means in the divergence. Return each sample's group, and a key for each group's centre."""
-    rows = sample_rows(np.arange(divergence.shape[0]), 30 * n_groups, rng)
-    queries, keys = divergence.queries[rows], divergence.keys[rows]
-    centres = keys[rng.choice(len(rows), n_groups, replace=False)]
-    for _ in range(4):
-        groups = np.unique(_assign(queries, centres, workers), return_inverse=True)[1]
-        shares = (1 / np.bincount(groups))[groups].astype(np.float32)
-        average = csr_matrix((shares, (groups, np.arange(len(rows)))))
-        centres = average @ keys
+    rows = sample_rows(np.arange(divergence.shape[0]), _SAMPLES_PER_GROUP * n_groups, rng)
+    queries, width = divergence.queries[rows], divergence.keys.shape[1]
+
+    def centre_keys(means: Array) -> Array:
         # A mean key gives the mean divergence to the members. Less half of that between them,
         # it is the divergence to their centre. One wild member would make that negative, and draw
         # everyone in. Queries hold a 1 in this column.
-        within = ((average @ queries) * centres).sum(axis=1)
-        centres[:, -2] -= np.minimum(within / 2, _least(queries, centres, workers))
-    centres = centres[_chain(average @ queries @ centres.T)]
+        keys = means[:, width:].copy()
+        least = workers.over_blocks(lambda r: (queries[r] @ keys.T).min(axis=0), len(rows), 256)
+        within = (means[:, :width] * keys).sum(axis=1)
+        keys[:, -2] -= np.minimum(within / 2, np.min(least, axis=0))
+        return keys
+
+    def nearest(_: Array, means: Array, workers: Workers) -> Array:
+        return _assign(queries, centre_keys(means), workers)
+
+    both = np.hstack([queries, divergence.keys[rows]])
+    means = k_means(both, n_groups, rng, workers, _ROUNDS, nearest)
+    centres = centre_keys(means)
+    centres = centres[_chain(means[:, :width] @ centres.T)]
     return _assign(divergence.queries, centres, workers), centres
 
 

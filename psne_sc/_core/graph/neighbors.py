@@ -25,8 +25,8 @@ class Neighbors:
 
     def renumbered(self, order: Array) -> "Neighbors":
         """Return the neighbours among the samples as they stand in `order`."""
-        places = np.argsort(order).astype(np.int32)
-        return Neighbors(places[self.indices[order]], self.divergences[order])
+        ranks = np.argsort(order).astype(np.int32)
+        return Neighbors(ranks[self.indices[order]], self.divergences[order])
 
 
 @dataclass(frozen=True)
@@ -150,16 +150,16 @@ def _gather(
 def _thin_out(values: Array, keys: Array, k: int) -> tuple[np.uint64, np.float32]:
     """Keep the least k values or a few more. Return their number, and a limit that none exceeds."""
     low = high = values[0]
-    for place in range(len(values)):
-        low, high = min(low, values[place]), max(high, values[place])
+    for slot in range(len(values)):
+        low, high = min(low, values[slot]), max(high, values[slot])
     # Fewer than k values are at most `low`, however many share the least.
     low = np.float32(low - 1e-6 * abs(low) - 1e-30)
     for _ in range(_HALVINGS):
         middle, n_below = np.float32(0.5 * (np.float64(low) + high)), np.int32(0)
         if not low < middle < high:
             break
-        for place in range(len(values)):
-            n_below = np.int32(n_below + (values[place] <= middle))
+        for slot in range(len(values)):
+            n_below = np.int32(n_below + (values[slot] <= middle))
         if n_below < k:
             low = middle
             continue
@@ -167,8 +167,8 @@ def _thin_out(values: Array, keys: Array, k: int) -> tuple[np.uint64, np.float32
         if n_below <= k + k // 4:
             break
     size, n_tied = np.uint64(0), 0
-    for place in range(len(values)):
-        value, key = values[place], keys[place]
+    for slot in range(len(values)):
+        value, key = values[slot], keys[slot]
         values[size], keys[size] = value, key
         n_tied += value == high
         size += np.uint64((value < high) | (value == high) & (n_tied <= k))

@@ -9,11 +9,11 @@ from .divergence import Geometry, RateDivergence
 from .inverted_file import TARGET_RECALL, InvertedFile
 from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, exact_neighbors
 
-# Each draw's share of the doubt. The first hardly does more than break ties, and keeps the detail
+# Each draw's share of the variance. The first hardly does more than break ties, and keeps the detail
 # that the counts do hold; the others tie that detail together.
 DRAWS = (0.03, 1.0, 1.0)
 MOST_EXACT_SEARCH = 20_000
-# A search by groups is faster from here on, and as good unless most samples are in doubt.
+# A search by groups is faster from here on, and as good unless most samples are uncertain.
 MOST_EXACT_IF_SURE = 8_000
 _RECALL_OF_A_DRAW = 0.8  # Its neighbours are partly chance, so a near miss is as good.
 _BLOCK = 2048
@@ -36,8 +36,8 @@ def nearest(
     if len(rows) * len(everyone) <= (MOST_EXACT_IF_SURE if is_sure else MOST_EXACT_SEARCH) ** 2:
         some = RateDivergence(queries, divergence.keys)
         return exact_neighbors(some, k, workers, rows, overlaps), everyone
-    partition = InvertedFile(divergence, k, rng, workers, overlaps, recall)
-    return partition.search(queries, workers, rows), partition.order
+    index = InvertedFile(divergence, k, rng, workers, overlaps, recall)
+    return index.search(queries, workers, rows), index.order
 
 
 def nearest_over_draws(
@@ -47,9 +47,9 @@ def nearest_over_draws(
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[Neighbors, Array]:
-    """As `nearest`, but a doubtful sample takes an equal part of its neighbours from each draw."""
-    doubtful = np.flatnonzero(samples.is_uncertain)
-    is_sure = 2 * len(doubtful) < len(samples.is_uncertain)
+    """As `nearest`, but an uncertain sample takes an equal part of its neighbours from each draw."""
+    uncertain = np.flatnonzero(samples.is_uncertain)
+    is_sure = 2 * len(uncertain) < len(samples.is_uncertain)
 
     def search(scale: float, k: int, rows: Array | None, recall: float) -> tuple[Neighbors, Array]:
         divergence = samples.drawn(scale, rng, workers)
@@ -57,11 +57,11 @@ def nearest_over_draws(
 
     first_recall = _RECALL_OF_A_DRAW if samples.is_uncertain.all() else TARGET_RECALL
     neighbors, order = search(DRAWS[0], k, None, first_recall)
-    if len(doubtful):
-        others = [search(s, -(-k // 2), doubtful, _RECALL_OF_A_DRAW)[0] for s in DRAWS[1:]]
+    if len(uncertain):
+        others = [search(s, -(-k // 2), uncertain, _RECALL_OF_A_DRAW)[0] for s in DRAWS[1:]]
         workers.over_blocks(
-            lambda some: _merge(neighbors, doubtful[some], [o.indices[some] for o in others]),
-            len(doubtful),
+            lambda some: _merge(neighbors, uncertain[some], [o.indices[some] for o in others]),
+            len(uncertain),
             _BLOCK,
         )
     return neighbors, order
@@ -84,8 +84,8 @@ def _keep_first_distinct(candidates: Array, kept: Array) -> None:
         n_kept = 0
         for candidate in candidates[row]:
             repeats = 0
-            for place in range(n_kept):
-                repeats += kept[row, place] == candidate
+            for slot in range(n_kept):
+                repeats += kept[row, slot] == candidate
             if repeats == 0 and n_kept < kept.shape[1]:
                 kept[row, n_kept] = candidate
                 n_kept += 1

@@ -99,13 +99,13 @@ def _attract(
     xy, fetched_xy = pairs.view(np.float32), fetched.view(np.float32)
     for i in range(start, stop):
         first, n_edges = np.uint64(indptr[i]), indptr[i + 1] - indptr[i]
-        for place in range(n_edges):
-            fetched[place] = pairs[indices[first + np.uint64(place)]]
+        for slot in range(n_edges):
+            fetched[slot] = pairs[indices[first + np.uint64(slot)]]
         pull_x = pull_y = pull_z = overlap = ZERO
         x, y = xy[2 * i], xy[2 * i + 1]
-        for place in range(n_edges):
-            edge = first + np.uint64(place)
-            dx, dy = x - fetched_xy[2 * place], y - fetched_xy[2 * place + 1]
+        for slot in range(n_edges):
+            edge = first + np.uint64(slot)
+            dx, dy = x - fetched_xy[2 * slot], y - fetched_xy[2 * slot + 1]
             inverse = ONE + dx * dx + dy * dy
             if z is not None:
                 dz = z[i] - z[indices[edge]]

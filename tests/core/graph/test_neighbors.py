@@ -39,6 +39,7 @@ def test_running_top_k_matches_a_sort(n, k, workers):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*copies")
 @pytest.mark.parametrize("kind", ["types", "sheet", "duplicates"])
 def test_approximate_search_finds_the_affinity_mass(kind, workers):
     counts = sheet(5000)[0] if kind == "sheet" else clustered(5000, types=20).X.toarray()
@@ -46,8 +47,8 @@ def test_approximate_search_finds_the_affinity_mass(kind, workers):
         counts[:3000] = counts[0]
     divergence = fitted_rates(counts).divergence(workers)
     everyone = np.arange(5000)
-    partition = InvertedFile(divergence, 60, np.random.default_rng(0), workers)
-    found = partition.search(divergence.queries, workers, everyone)
+    index = InvertedFile(divergence, 60, np.random.default_rng(0), workers)
+    found = index.search(divergence.queries, workers, everyone)
     truth = exact_neighbors(divergence, 60, workers, everyone).divergences
     mass = affinities.conditional_affinities(truth, 30, workers)
     is_found = np.abs(truth[:, :, None] - found.divergences[:, None]).min(axis=2) < 1e-6

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from psne_sc._core.graph import inverted_file as partition
+from psne_sc._core.graph import inverted_file
 from psne_sc._core.graph.affinities import conditional_affinities
 from psne_sc._core.graph.divergence import RateDivergence
 from psne_sc._core.graph.neighbors import (
@@ -27,7 +27,7 @@ def cloud(n, n_dimensions):
 
 
 def search(divergence, k, workers):
-    groups = partition.InvertedFile(divergence, k, np.random.default_rng(0), workers)
+    groups = inverted_file.InvertedFile(divergence, k, np.random.default_rng(0), workers)
     found = groups.search(divergence.queries, workers, np.arange(divergence.shape[0]))
     return found.renumbered(groups.order), groups.order
 
@@ -44,8 +44,8 @@ def test_the_stated_recall_for_a_fraction_of_the_work(workers, monkeypatch):
     divergence, offered, offer = cloud(4000, 6), [], RunningNearest.offer
     truth = exact_neighbors(divergence, 30, workers, np.arange(4000))
     monkeypatch.setattr(RunningNearest, "offer", lambda *a: offered.append(a[-1].size) or offer(*a))
-    monkeypatch.setattr(partition, "_BLOCK", 25)  # Smaller than a group.
-    monkeypatch.setattr(partition, "_TEST_QUERIES", 256)
+    monkeypatch.setattr(inverted_file, "_BLOCK", 25)  # Smaller than a group.
+    monkeypatch.setattr(inverted_file, "_TEST_QUERIES", 256)
     found, order = search(divergence, 30, workers)
     is_found = (truth.indices[order][:, :, None] == order[found.indices][:, None]).any(axis=2)
     mass = conditional_affinities(truth.divergences[order], 15, workers)
@@ -59,7 +59,7 @@ def test_near_samples_end_up_near_in_memory(workers):
 
 
 def test_too_few_candidates_widen_the_search(workers, monkeypatch):
-    monkeypatch.setattr(partition.InvertedFile, "_probes_needed", lambda *_: 1)
+    monkeypatch.setattr(inverted_file.InvertedFile, "_probes_needed", lambda *_: 1)
     found, _ = search(cloud(400, 3), 40, workers)
     assert np.isfinite(found.divergences).all()
 
@@ -97,7 +97,7 @@ def test_one_wild_sample_does_not_merge_the_groups(workers):
     queries = np.c_[-rates, np.ones(3000), (rates * (factors - 1)).sum(axis=1)]
     keys = np.c_[factors, rates.sum(axis=1), np.ones(3000)]
     divergence = RateDivergence(queries.astype(np.float32), keys.astype(np.float32))
-    groups = partition._split(divergence, 100, np.random.default_rng(0), workers)[0]
+    groups = inverted_file._split(divergence, 100, np.random.default_rng(0), workers)[0]
     assert np.bincount(groups).max() < 300
 
 
