@@ -13,13 +13,12 @@ from .graph.copies import Copies
 from .graph.divergence import CountDivergence, Geometry
 from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.search import nearest_over_draws
-from .landmarks import landmark_rows
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
+from .layout.landmarks import landmark_rows, place_the_rest
 from .layout.start import principal_components, random_start, standardised
 from .model.counts import Counts
 from .options import LayoutOptions
-from .overflow import place_the_rest
 from .posterior import Posterior
 from .runtime.interrupts import interruptible
 from .runtime.threads import Workers

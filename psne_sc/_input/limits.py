@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._core import landmarks
 from .._core.graph.affinities import NEIGHBORS_PER_PERPLEXITY
+from .._core.layout import landmarks
 from .._core.options import LayoutOptions
 from .host import memory_limit
 

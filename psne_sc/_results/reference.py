@@ -10,7 +10,8 @@ from .._core.arrays import Array, run_once
 from .._core.fitted import FittedRates
 from .._core.graph.divergence import CountDivergence
 from .._core.graph.neighbors import exact_neighbors
-from .._core.landmarks import Landmarks, landmark_rows
+from .._core.landmarks import Landmarks
+from .._core.layout.landmarks import landmark_rows
 from .._core.layout.placement import Placed, n_neighbors, placed
 from .._core.model.counts import Counts, pooled
 from .._core.model.model import RateModel

@@ -7,17 +7,16 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
 import psne_sc
-from psne_sc._core import landmarks, overflow
+from psne_sc._core.layout import landmarks
 from psne_sc._input import limits
 
 
 @pytest.fixture(autouse=True)
 def _few_landmarks(monkeypatch):
     monkeypatch.setattr(landmarks, "MOST_LANDMARKS", 1200)
-    monkeypatch.setattr(landmarks, "MOST_EXACT_SEARCH", 500)
+    monkeypatch.setattr("psne_sc._core.landmarks.MOST_EXACT_SEARCH", 500)
     monkeypatch.setattr(landmarks, "_CENTRES", 8)
-    for module in (landmarks, overflow):
-        monkeypatch.setattr(module, "PIECE", 2000)
+    monkeypatch.setattr(landmarks, "PIECE", 2000)
 
 
 def test_all_samples_are_placed_and_a_rare_type_stands_apart():
@@ -38,14 +37,6 @@ def test_noise_stays_even(depth):
     points = embed(clustered(8000, genes=40, types=1, depth=depth))
     assert apart(points) < 0.07
     assert clumping(points) < 1.5
-
-
-def test_a_landmark_that_is_everyones_neighbour_gets_little_more_than_its_share():
-    indices = (np.arange(100)[:, None] + np.arange(5)) % 99 + 1
-    indices[:, 0] = 0  # It would take 20 of the 100.
-    appeals = overflow._appeals(indices, np.ones(indices.shape, np.float32))[indices]
-    loads = np.bincount(indices.ravel(), (appeals / appeals.sum(axis=1, keepdims=True)).ravel())
-    assert 0.8 < loads.min() <= loads.max() < 1.5
 
 
 def test_options_that_go_by_sample():

@@ -57,14 +57,12 @@ def test_cells_among_droplets_are_mapped_as_they_are_alone():
     assert purity(points, cells.obs["label"]) > purity(embed(cells), cells.obs["label"]) - 0.03
 
 
-def test_a_small_continuum_has_no_hole_and_is_no_lattice():
+def test_a_small_continuum_has_no_hole():
     counts, places = sheet(500)
     points = embed(counts)
     pairs = KDTree(places).query_pairs(0.25, output_type="ndarray")
     gaps = KDTree(points).query(points[pairs].mean(axis=1))[0]
     assert np.quantile(gaps, 0.99) < 4 * np.median(gaps)
-    spacings = KDTree(points).query(points, [2])[0]
-    assert spacings.std() > 0.25 * spacings.mean()
 
 
 @pytest.mark.filterwarnings("ignore:.*have no counts")

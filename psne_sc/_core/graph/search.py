@@ -9,8 +9,8 @@ from .divergence import Geometry, RateDivergence
 from .inverted_file import TARGET_RECALL, InvertedFile
 from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, exact_neighbors
 
-# Each draw's share of the variance. The first hardly does more than break ties, and keeps the detail
-# that the counts do hold; the others tie that detail together.
+# Each draw's share of the variance. The first hardly does more than break ties, and keeps the
+# detail that the counts do hold; the others tie that detail together.
 DRAWS = (0.03, 1.0, 1.0)
 MOST_EXACT_SEARCH = 20_000
 # A search by groups is faster from here on, and as good unless most samples are uncertain.
@@ -47,7 +47,7 @@ def nearest_over_draws(
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[Neighbors, Array]:
-    """As `nearest`, but an uncertain sample takes an equal part of its neighbours from each draw."""
+    """As `nearest`, but an uncertain sample takes equally many neighbours from each draw."""
     uncertain = np.flatnonzero(samples.is_uncertain)
     is_sure = 2 * len(uncertain) < len(samples.is_uncertain)
 

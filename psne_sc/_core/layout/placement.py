@@ -11,7 +11,7 @@ from ..runtime.threads import Workers
 from ..transfer.voting import vote
 
 N_NEIGHBORS, PERPLEXITY = 30, 15
-_MEDOIDS_TRIED = 8
+_MEDOIDS_TRIED, _STEPS = 8, 5
 _BLOCK = 1024
 
 
@@ -53,8 +53,17 @@ def joined(parts: list[Placed]) -> Placed:
     return Placed(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def place(indices: Array, affinities: Array, reference: Array, workers: Workers) -> Array:
-    """Put each sample where most of its neighbours are, never between two groups of them."""
+def place(
+    indices: Array,
+    affinities: Array,
+    reference: Array,
+    workers: Workers,
+    draws: Array | None = None,
+) -> Array:
+    """Put each sample where most of its neighbours are, never between two groups of them.
+
+    With `draws`, which are uniform from 0 to 1, it goes to one of those, chosen by its pull.
+    """
     axes = np.ascontiguousarray(reference.T, np.float32)
 
     def place_block(rows: slice) -> Array:
@@ -64,16 +73,19 @@ def place(indices: Array, affinities: Array, reference: Array, workers: Workers)
         between = np.sqrt(((near[:, :_MEDOIDS_TRIED, None] - near[:, None]) ** 2).sum(axis=0))
         medoids = _sum_rows(np.log1p(between) * weights).argmin(axis=0)
         position = near[:, medoids, samples]
-        reach = np.sort(between[medoids, :, samples], axis=1)[:, len(weights) // 4] + 1e-9
+        scale = np.sort(between[medoids, :, samples], axis=1)[:, len(weights) // 4] + 1e-9
         roots = np.sqrt(weights)
         near -= position[:, None]
-        near /= reach
+        near /= scale
         offset: Array = np.zeros_like(position)
-        for _ in range(5):  # Fixed-point steps on Hellinger attraction, at the local scale.
+        for _ in range(_STEPS):  # To a fixed point of Hellinger attraction, at the local scale.
             inverse = 1 + ((near - offset[:, None]) ** 2).sum(axis=0)
             pull = roots / inverse / np.sqrt(inverse)
             offset = _sum_rows(pull * near) / _sum_rows(pull)
-        return (position + reach * offset).T
+        if draws is not None:
+            sums = pull.cumsum(axis=0)
+            offset = near[:, (sums < draws[rows] * sums[-1]).sum(axis=0), samples]
+        return (position + scale * offset).T
 
     return np.concatenate(workers.over_blocks(place_block, len(indices), _BLOCK))
 

@@ -14,7 +14,7 @@ from helpers import as_adata, clustered, embed, recording, with_rare_types
 from scipy import sparse
 
 import psne_sc
-from psne_sc._core import landmarks, overflow
+from psne_sc._core.layout import landmarks
 from psne_sc._core.runtime import interrupts
 from psne_sc._input.sources import as_source, dask_array, scheduling
 
@@ -92,8 +92,7 @@ def test_bad_values_in_a_late_chunk_are_found(cells):
 
 def test_on_a_cluster_the_work_is_done_by_the_workers(cells, cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(landmarks, "MOST_LANDMARKS", 400)
-    for module in (landmarks, overflow):
-        monkeypatch.setattr(module, "PIECE", 100)
+    monkeypatch.setattr(landmarks, "PIECE", 100)
     cells.write_zarr(tmp_path / "counts.zarr")
     expected = psne_sc.tl.psne(cells, max_iter=30, batch_key="batch", copy=True)
     placed = psne_sc.tl.ingest(cells, expected, align=True, copy=True)
