@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import Array
 from ..runtime.threads import Workers
 from .anchors import whole_shifts
+from .clusters import batch_members, fit_regions
 from .overlap import overlap
-from .regions import batch_members, fit_regions
 
 # Where regions happen to fall decides how two close types are matched, so several fits are
 # averaged: as many as have this many samples between them.

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, sample_rows
 from ..kmeans import squared_distances
-from .regions import Regions
+from .clusters import Regions
 
 # Below this overlap, what set the batches apart was as likely their cell types as an effect.
 LEAST_OVERLAP = 0.65

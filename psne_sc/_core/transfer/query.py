@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import Array, combined_codes, sample_rows
 from ..runtime.threads import Workers
 from .anchors import whole_shifts
+from .clusters import batch_members, fit_regions
 from .overlap import Spread
-from .regions import batch_members, fit_regions
 
 # A batch of one type cannot tell its effect from what makes it that type, or a new one. So the
 # share of its shift that is taken rises from 0 to 1 between these coverages of the reference.

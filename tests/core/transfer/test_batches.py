@@ -10,8 +10,8 @@ from psne_sc._core.runtime.threads import Workers
 from psne_sc._core.transfer import field
 from psne_sc._core.transfer.anchors import squared_distances, whole_shifts
 from psne_sc._core.transfer.batches import correct_batches
+from psne_sc._core.transfer.clusters import batch_members
 from psne_sc._core.transfer.overlap import LEAST_OVERLAP
-from psne_sc._core.transfer.regions import batch_members
 
 TWO = np.arange(1200) % 2
 
