@@ -121,6 +121,13 @@ def test_none_are_found_where_there_are_none():
     assert n_found(clustered(3000, genes=800, types=1, depth=100)) == 0
 
 
+def test_a_wild_cell_hides_no_type():
+    adata = with_rare_types()
+    scales = np.where(np.arange(adata.n_obs) < 8, 1e4, 1)  # One in each class.
+    adata.X = sparse.csr_matrix(sparse.diags(scales) @ adata.X, dtype=np.float32)
+    assert n_found(adata) == 3
+
+
 def test_the_end_of_a_continuum_is_no_type():
     adata = with_rare_types(sizes=(50, 60, 70), levels=lambda rng, n: rng.uniform(0, 1.3, n))
     assert n_found(adata) == 0

@@ -8,16 +8,17 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array, Samples, evenly_spaced, run_once, sample_rows
 from ..kmeans import assign, k_means
+from ..model.wild import is_wild
 from ..runtime.threads import Workers
 from ..tallies import gene_totals
 from .mixture import Candidates, fit_types
-from .outliers import FEWEST_MEMBERS, Background, candidate_cores, find_surprises
+from .outliers import FEWEST_MEMBERS, Background, candidate_cores, find_outliers
 from .profiles import RareTypes, marker_scores, rare_coordinates
 from .vetting import LARGEST_SHARE, Surroundings, member_spans
 
 MOST_SEARCHED = 500_000
-_SAMPLES_PER_REGION, _MOST_REGIONS, _MOST_ORDINARY = 150, 40, 6000
-_LEAST_OVERDISPERSION = 0.1  # A region's samples differ more than the model's residuals do.
+_SAMPLES_PER_CLUSTER, _MOST_CLUSTERS, _MOST_ORDINARY = 150, 40, 6000
+_LEAST_OVERDISPERSION = 0.1  # A cluster's samples differ more than the model's residuals do.
 # Members stand this many times further from other samples than they do from each other.
 PARTING = 2.0
 MOST_AXES = 12
@@ -32,24 +33,25 @@ def find_rare_types(
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[RareTypes, Array] | None:
-    """Return the rare types, if any, and each sample's place on their axes.
+    """Return the rare types, if any, and each sample's coordinates on their axes.
 
     Squared distances between the rows of `factors @ root` are about their divergences.
     """
-    searched = sample_rows(np.flatnonzero(samples.totals > 0), MOST_SEARCHED, rng)
+    is_usable = (samples.totals > 0) & ~is_wild(samples.totals, samples.sizes)
+    searched = sample_rows(np.flatnonzero(is_usable), MOST_SEARCHED, rng)
     if len(searched) * LARGEST_SHARE < FEWEST_MEMBERS:
         return None
     on_workers = partial(run_once, samples.source, workers=workers, stage="looking for rare types")
     points = factors[searched] @ root
     ordinary = sample_rows(searched, _MOST_ORDINARY, rng)
-    regions = np.full(len(factors), -1, np.int32)
-    regions[searched] = on_workers(partial(_regions, points, rng.spawn(1)[0]))
-    n_regions = int(regions.max()) + 1
-    task = partial(_region_rates, regions[ordinary], n_regions, samples.sizes[ordinary])
+    clusters = np.full(len(factors), -1, np.int32)
+    clusters[searched] = on_workers(partial(_clusters, points, rng.spawn(1)[0]))
+    n_clusters = int(clusters.max()) + 1
+    task = partial(_cluster_rates, clusters[ordinary], n_clusters, samples.sizes[ordinary])
     rates = samples.source.apply(task, ordinary, workers)
-    background = Background(regions, rates, max(overdispersion, _LEAST_OVERDISPERSION))
+    background = Background(clusters, rates, max(overdispersion, _LEAST_OVERDISPERSION))
 
-    cores = on_workers(partial(candidate_cores, find_surprises(samples, background, workers)))
+    cores = on_workers(partial(candidate_cores, find_outliers(samples, background, workers)))
     if not cores:
         return None
     rows = np.union1d(ordinary, np.concatenate(cores))
@@ -58,7 +60,7 @@ def find_rare_types(
         np.searchsorted(rows, ordinary),
         samples.sizes[rows],
         factors[rows] @ root,
-        replace(background, regions=regions[rows]),
+        replace(background, clusters=clusters[rows]),
         len(searched),
     )
     types = samples.source.apply(partial(fit_types, candidates), rows, workers)
@@ -66,29 +68,29 @@ def find_rare_types(
         return None
 
     scores = marker_scores(samples, factors, root, types, workers)
-    codes = None if batches is None else batches[searched]
-    around = Surroundings(points, samples.sizes[searched], regions[searched], codes)
+    batches = None if batches is None else batches[searched]
+    around = Surroundings(points, samples.sizes[searched], clusters[searched], batches)
     spans = on_workers(partial(member_spans, scores[searched], types, around))
     if not len(kept := np.flatnonzero(spans)):
         return None
-    places = _directions(len(kept), rng) * np.sqrt(PARTING * spans[kept, None])
-    types = replace(types[kept], codes=places)
+    axes = _directions(len(kept), rng) * np.sqrt(PARTING * spans[kept, None])
+    types = replace(types[kept], codes=axes)
     return types, rare_coordinates(scores[:, kept], samples.sizes, types)
 
 
-def _regions(points: Array, rng: np.random.Generator, workers: Workers) -> Array:
+def _clusters(points: Array, rng: np.random.Generator, workers: Workers) -> Array:
     some = points[evenly_spaced(len(points), _MOST_ORDINARY)]
-    n_regions = int(np.clip(len(some) // _SAMPLES_PER_REGION, 1, _MOST_REGIONS))
-    return assign(points, k_means(some, n_regions, rng, workers), workers)
+    n_clusters = int(np.clip(len(some) // _SAMPLES_PER_CLUSTER, 1, _MOST_CLUSTERS))
+    return assign(points, k_means(some, n_clusters, rng, workers), workers)
 
 
-def _region_rates(
-    regions: Array, n_regions: int, sizes: Array, counts: csr_matrix, workers: Workers
+def _cluster_rates(
+    clusters: Array, n_clusters: int, sizes: Array, counts: csr_matrix, workers: Workers
 ) -> Array:
-    """Each region's rates, as if it also held one average sample and one count of each gene."""
-    tasks = [partial(gene_totals, counts, np.flatnonzero(regions == r)) for r in range(n_regions)]
+    """Each cluster's rates, as if it also held one average sample and one count of each gene."""
+    tasks = [partial(gene_totals, counts, np.flatnonzero(clusters == r)) for r in range(n_clusters)]
     totals = np.array(workers.run(tasks))
-    exposures = np.bincount(regions, sizes, n_regions) + sizes.mean()
+    exposures = np.bincount(clusters, sizes, n_clusters) + sizes.mean()
     return ((totals + 1 + totals.sum(axis=0) / len(sizes)) / exposures[:, None]).astype(np.float32)
 
 

@@ -1,7 +1,6 @@
-"""From a few samples that share surprising genes to a type: a Poisson mixture of two parts."""
+"""From a few samples that share outlier genes to a type: a Poisson mixture of two parts."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -10,15 +9,13 @@ from ..arrays import Array
 from ..kmeans import squared_distances
 from ..runtime.threads import Workers
 from ..tallies import gene_totals, submatrix
-from .outliers import FEWEST_MEMBERS, Background, evidence
-from .profiles import RareTypes, capped
+from .outliers import FEWEST_MEMBERS, Background, log_likelihood_ratio
+from .profiles import RareTypes
 
 FEWEST_MARKERS, MOST_MARKERS = 5, 40
-_LEAST_FOLD = 2.0
-_FIRST_FOLD = 1.5  # Over a region's rates, which the type itself may have raised.
-_FEWEST_AROUND, _MOST_AROUND = 100, 600
+_FEWEST_AROUND, _MOST_AROUND = 100, 600  # The samples that a type is told from.
 _ROUNDS = 3
-_DOUBT = 2.0  # Added to the log odds against membership, as counts are not quite Poisson.
+_PENALTY = 2.0  # On the log odds of membership, as counts are not quite Poisson.
 
 
 @dataclass(frozen=True)
@@ -37,42 +34,38 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
     """Return the candidates that have enough markers, as yet without codes."""
     # Bonferroni's bound, for the genes that have the counts to be tested at all.
     n_tested = int(np.sum(gene_totals(counts, np.arange(counts.shape[0])) > FEWEST_MEMBERS))
-    least = float(np.log(max(n_tested, 1)))
-    raised = workers.run(
-        [partial(_raised_genes, candidates, core, counts, least) for core in candidates.cores]
-    )
-    cores = [core for core, own in zip(candidates.cores, raised, strict=True) if own is not None]
-    genes = [own for own in raised if own is not None]
-    if not genes:
-        return None
+    least_ratio = float(np.log(max(n_tested, 1)))
 
     def fit(one: slice) -> tuple[Array | float, ...] | None:
-        core, own = cores[one.start], genes[one.start]
+        core = candidates.cores[one.start]
+        if (genes := _raised_genes(candidates, core, counts, least_ratio)) is None:
+            return None
         centre = np.median(candidates.points[core], axis=0).astype(np.float64)
         squares = squared_distances(candidates.points, centre[None].astype(np.float32))[:, 0]
         reach = 2 * float(np.sort(squares[core])[3 * len(core) // 4]) + 1e-12
         rows = np.append(core, _around(squares, reach, candidates.ordinary, core))
-        observed = submatrix(counts, rows, own)
-        rates = _mixture(observed, candidates.sizes[rows], len(core), least)
-        log_odds = np.log(len(core) / candidates.n_samples) - _DOUBT
-        return rates and (np.maximum(own, 0), *rates, log_odds, centre, reach, np.zeros(0))
+        observed = submatrix(counts, rows, genes)
+        rates = _mixture(observed, candidates.sizes[rows], len(core), least_ratio)
+        log_odds = np.log(len(core) / candidates.n_samples) - _PENALTY
+        return rates and (np.maximum(genes, 0), *rates, log_odds, centre, reach, np.zeros(0))
 
-    found = list(filter(None, workers.over_blocks(fit, len(genes), 1, "fitting rare types")))
+    fits = workers.over_blocks(fit, len(candidates.cores), 1, "fitting rare types")
+    found = list(filter(None, fits))
     return RareTypes(*map(np.array, zip(*found, strict=True))) if found else None
 
 
 def _raised_genes(
-    candidates: Candidates, core: Array, counts: csr_matrix, least: float
+    candidates: Candidates, core: Array, counts: csr_matrix, least_ratio: float
 ) -> Array | None:
-    """The genes that a core has most in excess of its regions, if enough of them clearly are."""
-    regions, rates = candidates.background.regions, candidates.background.rates
-    expected = np.bincount(regions[core], candidates.sizes[core], len(rates)).astype("f4") @ rates
+    """The genes that a core has most in excess of its clusters, padded with -1, if enough are."""
+    clusters, rates = candidates.background.clusters, candidates.background.rates
+    expected = np.bincount(clusters[core], candidates.sizes[core], len(rates)).astype("f4") @ rates
     totals = gene_totals(counts, core)
-    genes = np.flatnonzero(totals > np.maximum(_FIRST_FOLD * expected, FEWEST_MEMBERS))
-    strengths = evidence(totals[genes], expected[genes])
-    if np.sum(strengths > least) < FEWEST_MARKERS:
+    genes = np.flatnonzero(totals > np.maximum(expected, FEWEST_MEMBERS))
+    ratios = log_likelihood_ratio(totals[genes], expected[genes])
+    if np.sum(ratios > least_ratio) < FEWEST_MARKERS:
         return None
-    genes = genes[np.argsort(-strengths, kind="stable")[:MOST_MARKERS]]
+    genes = genes[np.argsort(-ratios, kind="stable")[:MOST_MARKERS]]
     return np.append(genes, np.full(MOST_MARKERS - len(genes), -1))
 
 
@@ -84,7 +77,7 @@ def _around(squares: Array, reach: float, rows: Array, core: Array) -> Array:
 
 
 def _mixture(
-    counts: Array, sizes: Array, n_core: int, least_evidence: float
+    counts: Array, sizes: Array, n_core: int, least_ratio: float
 ) -> tuple[Array, Array] | None:
     """Return the members' rates and the others', starting from the first rows as members."""
     is_member = np.arange(len(sizes)) < n_core
@@ -93,15 +86,15 @@ def _mixture(
         if not FEWEST_MEMBERS <= n_members <= len(sizes) - FEWEST_MEMBERS:
             return None
         own, exposure = counts[is_member], sizes[is_member].sum()
-        totals = own.sum(axis=0, dtype=np.float64)
-        usual = (counts[~is_member].sum(axis=0, dtype=np.float64) + 1) / sizes[~is_member].sum()
-        # Pearson's dispersion about the members' own rate, which one wild sample makes large.
+        totals = own.sum(axis=0)
+        usual = (counts[~is_member].sum(axis=0) + 1) / sizes[~is_member].sum()
+        # A quasi-likelihood test, so that a gene which bursts in a few members is no marker.
         pearson = (1 / sizes[is_member]) @ own**2 * exposure / (totals + 1e-9) - totals
-        strengths = evidence(totals, usual * exposure) / np.maximum(pearson / (n_members - 1), 1)
-        is_marker = (strengths > least_evidence) & (totals > _LEAST_FOLD * usual * exposure)
+        dispersion = np.maximum(pearson / (n_members - 1), 1)
+        is_marker = log_likelihood_ratio(totals, usual * exposure) > least_ratio * dispersion
         if is_marker.sum() < FEWEST_MARKERS:
             return None
         rates = np.where(is_marker, totals / exposure, usual)
-        scores = capped(counts, np.outer(sizes, rates)) @ np.log(rates / usual)
+        scores = counts @ np.log(rates / usual)
         is_member = scores - sizes * (rates - usual).sum() > np.log(len(sizes) / n_members)
     return rates, usual

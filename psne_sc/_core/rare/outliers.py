@@ -1,4 +1,4 @@
-"""The counts that are far above those of like samples, and the samples that share such genes."""
+"""Counts far above their cluster's rate, and the samples that share such outlier genes."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,65 +6,60 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
-from ..arrays import Array, Samples
+from ..arrays import Array, Samples, evenly_spaced
 from ..runtime.compiled import kernel
 from ..runtime.threads import Workers
 
-# A count surprises if its root is this far above its mean's, as about one in a thousand is.
+# A count is an outlier if its root is this far above its mean's, as about one in a thousand is.
 EXCESS = 1.2
-MOST_PER_SAMPLE = 24  # Deep samples hold many bursts, of which the largest are kept.
+MOST_PER_SAMPLE = 24  # The largest are kept, which bounds the memory.
 FEWEST_MEMBERS = 5
-MOST_CANDIDATES = 400
-_MOST_CORES = 60
-_JOINS = 8.0  # The evidence, as a log likelihood ratio, by which a gene joins a pair.
+MOST_CANDIDATES, _MOST_IN_CORE = 400, 60  # They bound the time.
 _GENE_BLOCK = 512
 
 
 @dataclass(frozen=True)
 class Background:
-    """What is expected of a sample: its size, times the rates of its region."""
+    """What is expected of a sample: its size, times the rates of its cluster."""
 
-    regions: Array  # By sample; -1 for one that is not searched.
-    rates: Array  # Regions x genes.
+    clusters: Array  # By sample; -1 for one that is not searched.
+    rates: Array  # Clusters x genes.
     overdispersion: float
 
 
-def find_surprises(samples: Samples, background: Background, workers: Workers) -> csr_matrix:
-    """Return samples x genes, with a 1 for each surprising count."""
-    task = partial(_chunk_surprises, np.sqrt(background.rates), background.overdispersion)
-    per_row = background.regions, samples.sizes
+def find_outliers(samples: Samples, background: Background, workers: Workers) -> csr_matrix:
+    """Return samples x genes, with a 1 for each outlier count."""
+    task = partial(_chunk_outliers, np.sqrt(background.rates), background.overdispersion)
+    per_row = background.clusters, samples.sizes
     parts = samples.source.map(task, *per_row, workers=workers, stage="looking for rare types")
     return vstack(parts, format="csr")
 
 
-def candidate_cores(surprises: csr_matrix, workers: Workers) -> list[Array]:
-    """Return sets of samples that share more surprising genes than chance would give them."""
-    by_gene = surprises.T.tocsr()
+def candidate_cores(outliers: csr_matrix, workers: Workers) -> list[Array]:
+    """Return sets of samples that share more outlier genes than chance would give them."""
+    by_gene = outliers.T.tocsr()
     frequencies = np.diff(by_gene.indptr)
-    is_claimed, cores = np.zeros(surprises.shape[0], bool), list[Array]()
-    owners = np.full(surprises.shape[1], -1)  # The last candidate that each gene joined.
-    for pair in _linked_pairs(surprises, by_gene, workers):
-        if owners[pair[0]] == owners[pair[1]] >= 0:
-            continue
+    least_ratio = np.log(max(np.sum(frequencies >= FEWEST_MEMBERS), 30))  # Bonferroni's bound.
+    is_claimed, cores = np.zeros(outliers.shape[0], bool), list[Array]()
+    for pair in _linked_pairs(outliers, by_gene, 2 * least_ratio, workers):
         seeds = np.intersect1d(_row(by_gene, pair[0]), _row(by_gene, pair[1]), assume_unique=True)
         if is_claimed[seeds].mean() > 0.5:
             continue
-        genes, shared = np.unique(surprises[seeds].indices, return_counts=True)
-        by_chance = frequencies[genes] * (shared.sum() / surprises.nnz)
-        joins = (evidence(shared, by_chance) > _JOINS) & (5 * shared >= len(seeds))
-        genes = np.union1d(genes[joins], pair)
+        # The other genes of the seeds bring in the members that missed one of the pair.
+        genes, shared = np.unique(outliers[seeds].indices, return_counts=True)
+        ratios = log_likelihood_ratio(shared, frequencies[genes] * (shared.sum() / outliers.nnz))
+        genes = np.union1d(genes[ratios > least_ratio], pair)
         rows, hits = np.unique(by_gene[genes].indices, return_counts=True)
         rows = rows[hits >= max(np.median(hits[np.searchsorted(rows, seeds)]) / 2, 2)]
         is_claimed[rows] = is_claimed[seeds] = True
-        owners[genes] = len(cores)
-        cores.append(rows[:: -(-len(rows) // _MOST_CORES)])
+        cores.append(rows[evenly_spaced(len(rows), _MOST_IN_CORE)])
         if len(cores) == MOST_CANDIDATES:
             break
     return cores
 
 
-def evidence(observed: Array, expected: Array) -> Array:
-    """The Poisson log likelihood ratio for an excess, and 0 where there is none."""
+def log_likelihood_ratio(observed: Array, expected: Array) -> Array:
+    """Poisson's, for an excess over what was expected. Where there is none, it is 0."""
     observed = np.maximum(observed, expected)
     return observed * np.log(observed / expected) - (observed - expected)
 
@@ -73,29 +68,30 @@ def _row(matrix: csr_matrix, row: int) -> Array:
     return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
 
 
-def _linked_pairs(surprises: csr_matrix, by_gene: csr_matrix, workers: Workers) -> Array:
+def _linked_pairs(
+    outliers: csr_matrix, by_gene: csr_matrix, least_ratio: float, workers: Workers
+) -> Array:
     """Pair each gene with its best partner. Keep the pairs beyond chance, the clearest first."""
-    n_genes, per_sample = surprises.shape[1], np.diff(surprises.indptr).astype(float)
-    chance = per_sample @ per_sample / max(surprises.nnz, 1) ** 2
-    partners, strengths = np.zeros(n_genes, np.int64), np.zeros(n_genes)
-    lists = by_gene.indptr, by_gene.indices, surprises.indptr, surprises.indices
+    n_genes, per_sample = outliers.shape[1], np.diff(outliers.indptr).astype(float)
+    chance = per_sample @ per_sample / max(outliers.nnz, 1) ** 2
+    partners, ratios = np.zeros(n_genes, np.int64), np.zeros(n_genes)
+    lists = by_gene.indptr, by_gene.indices, outliers.indptr, outliers.indices
     workers.over_blocks(
-        lambda genes: _best_partners(*lists, chance, genes.start, genes.stop, partners, strengths),
+        lambda genes: _best_partners(*lists, chance, genes.start, genes.stop, partners, ratios),
         n_genes,
         _GENE_BLOCK,
     )
-    n_tested = max(int(np.sum(np.diff(by_gene.indptr) >= FEWEST_MEMBERS)), 30)
-    genes = np.argsort(-strengths, kind="stable")[: np.sum(strengths > 2 * np.log(n_tested))]
+    genes = np.argsort(-ratios, kind="stable")[: np.sum(ratios > least_ratio)]
     return np.column_stack([genes, partners[genes]])
 
 
-def _chunk_surprises(
-    root_rates: Array, overdispersion: float, counts: csr_matrix, regions: Array, sizes: Array
+def _chunk_outliers(
+    root_rates: Array, overdispersion: float, counts: csr_matrix, clusters: Array, sizes: Array
 ) -> csr_matrix:
     genes = np.full((len(sizes), MOST_PER_SAMPLE), -1, np.int32)
     entries = counts.indptr, counts.indices, counts.data
-    rows = np.argsort(regions)[np.sum(regions < 0) :]  # A region's rates then stay in the cache.
-    _largest_excesses(*entries, rows, regions, np.sqrt(sizes), root_rates, overdispersion, genes)
+    rows = np.argsort(clusters)[np.sum(clusters < 0) :]  # A cluster's rates then stay in the cache.
+    _largest_excesses(*entries, rows, clusters, np.sqrt(sizes), root_rates, overdispersion, genes)
     indptr, genes = np.append(0, (genes >= 0).sum(axis=1).cumsum()), genes[genes >= 0]
     return csr_matrix((np.ones(len(genes), np.int8), genes, indptr), counts.shape)
 
@@ -106,7 +102,7 @@ def _largest_excesses(
     indices: Array,
     data: Array,
     rows: Array,
-    regions: Array,
+    clusters: Array,
     root_sizes: Array,
     root_rates: Array,
     overdispersion: float,
@@ -115,7 +111,7 @@ def _largest_excesses(
     excesses = np.empty(genes.shape[1], np.float32)
     high = np.empty(root_rates.shape[1] + 1, np.uint32)
     for row in rows:
-        root_size, own_rates = np.float32(root_sizes[row]), root_rates[regions[row]]
+        root_size, own_rates = np.float32(root_sizes[row]), root_rates[clusters[row]]
         n_high = np.uint32(0)
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             # Few counts pass this test, which needs no root and no branch.
@@ -128,9 +124,9 @@ def _largest_excesses(
             excess = (np.sqrt(data[entry]) - root) / np.sqrt(1 + overdispersion * root * root)
             if excess > excesses[least]:
                 excesses[least], genes[row, least] = excess, indices[entry]
-                for place in range(len(excesses)):
-                    if excesses[place] < excesses[least]:
-                        least = place
+                for slot in range(len(excesses)):
+                    if excesses[slot] < excesses[least]:
+                        least = slot
 
 
 @kernel
@@ -143,7 +139,7 @@ def _best_partners(
     first: int,
     last: int,
     partners: Array,
-    strengths: Array,
+    ratios: Array,
 ) -> None:
     together = np.zeros(len(partners), np.int32)
     for gene in range(first, last):
@@ -156,6 +152,6 @@ def _best_partners(
                 seen, together[other] = together[other], 0
                 if seen >= FEWEST_MEMBERS and other != gene:
                     expected = chance * len(own) * (gene_starts[other + 1] - gene_starts[other])
-                    strength = seen * np.log(seen / expected) - (seen - expected)
-                    if seen > expected and strength > strengths[gene]:
-                        partners[gene], strengths[gene] = other, strength
+                    ratio = seen * np.log(seen / expected) - (seen - expected)
+                    if seen > expected and ratio > ratios[gene]:
+                        partners[gene], ratios[gene] = other, ratio

@@ -14,7 +14,7 @@ from ..runtime.threads import Workers
 
 # Other lineages may raise some of a type's markers too. So a sample's score falls by this much
 # with each reach that it lies beyond the first.
-_FOREIGN = 40.0
+_DISTANCE_PENALTY = 40.0
 
 
 @dataclass(frozen=True)
@@ -62,15 +62,15 @@ def marker_scores(
     The log likelihood ratio for a level of a type is `level * score - size * excess(level)`. Scores
     are left out where that is negative halfway to the type.
     """
-    owners, places = np.nonzero(types.rates > types.usual_rates)
-    order = np.argsort(types.genes[owners, places], kind="stable")
-    at = owners[order], places[order]
+    owners, slots = np.nonzero(types.rates > types.usual_rates)
+    order = np.argsort(types.genes[owners, slots], kind="stable")
+    at = owners[order], slots[order]
     genes, starts = np.unique(types.genes[at], return_index=True)
     log_folds = np.log(types.rates / types.usual_rates)
     markers = np.append(starts, len(order)), at[0], log_folds[at], types.rates[at]
     task = partial(_chunk_scores, types, types.excess(0.5), markers, root)
     parts = samples.source.only(genes).map(
-        task, samples.sizes, factors, workers=workers, stage="telling rare types"
+        task, samples.sizes, factors, workers=workers, stage="assigning cells to rare types"
     )
     return vstack(parts, format="csr")
 
@@ -83,25 +83,20 @@ def member_log_odds(scores: csr_matrix, sizes: Array, types: RareTypes) -> csr_m
 
 
 def rare_coordinates(scores: csr_matrix, sizes: Array, types: RareTypes) -> Array:
-    """Return each sample's place on the rare types' axes. Most samples are at zero."""
+    """Return each sample's coordinates on the rare types' axes. Most samples are at zero."""
     chances = member_log_odds(scores, sizes, types).astype(np.float32)
     expit(chances.data, out=chances.data)
     return chances @ types.codes.astype(np.float32)
 
 
 def memberships(coordinates: Array, types: RareTypes) -> Array:
-    """Return each sample's type, or -1, from its place on the types' axes."""
+    """Return each sample's type, or -1, from its coordinates on the types' axes."""
     lengths = np.linalg.norm(types.codes, axis=1)
     rows = np.flatnonzero(coordinates.any(axis=1))
     along = coordinates[rows] @ (types.codes.T / lengths)
     best, found = along.argmax(axis=1), np.full(len(coordinates), -1, np.int16)
     found[rows] = np.where(along.max(axis=1) > lengths[best] / 2, best, -1)
     return found
-
-
-def capped(counts: Array, means: Array) -> Array:
-    """A burst of one gene counts no more than a member's high count would."""
-    return np.minimum(counts, 2 * means + 1)
 
 
 def _chunk_scores(
@@ -118,7 +113,7 @@ def _chunk_scores(
     # Rounded, since BLAS rounds a row differently in a chunk of another shape.
     points = factors.astype(np.float64) @ root
     reaches = np.round(squared_distances(points, types.centres) / types.reaches, 3)
-    scores -= _FOREIGN * np.maximum(reaches - 1, 0)
+    scores -= _DISTANCE_PENALTY * np.maximum(reaches - 1, 0)
     kept = np.nonzero(scores > 2 * np.outer(sizes, halfway))
     return csr_matrix((scores[kept].astype(np.float32), kept), scores.shape)
 
@@ -139,5 +134,6 @@ def _add_markers(
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             gene = np.uint32(indices[entry])
             for marker in range(np.uint64(starts[gene]), np.uint64(starts[gene + 1])):
-                most = 2 * sizes[row] * rates[marker] + 1  # As in `capped`.
+                # A burst of one gene counts no more than a member's high count would.
+                most = 2 * sizes[row] * rates[marker] + 1
                 scores[row, owners[marker]] += min(data[entry], most) * log_folds[marker]

@@ -13,9 +13,6 @@ from .outliers import FEWEST_MEMBERS
 from .profiles import RareTypes, member_log_odds
 
 LARGEST_SHARE = 0.05  # A larger group is the rate model's business.
-# A usual member's counts must outweigh the odds against it this many times. Else only chance
-# extremes would be called members, and no gap could be seen.
-_CLEAR = 1.5
 # The end of a continuum is no type. So at most this many samples may be partly of the type, at
 # the middle one of these shares of its log fold changes, for each one that is fully so.
 # The lowest level takes up the samples that only share a few markers with it.
@@ -31,7 +28,7 @@ class Surroundings:
 
     points: Array
     sizes: Array
-    regions: Array
+    clusters: Array
     batches: Array | None
 
 
@@ -42,9 +39,7 @@ def member_spans(
     by_type, odds = scores.tocsc(), member_log_odds(scores, around.sizes, types).tocsc()
     excesses = np.column_stack([types.excess(level) for level in _LEVELS])
     spans, is_taken = np.zeros(len(types)), np.zeros(len(around.sizes), bool)
-    mean_scores = (types.rates * np.log(types.rates / types.usual_rates)).sum(axis=1)
-    strengths = mean_scores - excesses[:, -1]
-    n_regions = around.regions.max() + 1
+    n_clusters = around.clusters.max() + 1
     for type_ in range(len(types)):
         workers.progress("vetting rare types", type_, len(types))
         entries = slice(*by_type.indptr[type_ : type_ + 2])
@@ -52,11 +47,9 @@ def member_spans(
         members = rows[odds.data[entries] > 0]
         if not FEWEST_MEMBERS <= len(members) <= LARGEST_SHARE * len(is_taken):
             continue
-        if strengths[type_] * np.median(around.sizes[members]) < -_CLEAR * types.log_odds[type_]:
-            continue
         ratios = np.outer(by_type.data[entries], _LEVELS)
         ratios -= np.outer(around.sizes[rows], excesses[type_])
-        is_near = (np.bincount(around.regions[members], minlength=n_regions) > 0)[around.regions]
+        is_near = (np.bincount(around.clusters[members], minlength=n_clusters) > 0)[around.clusters]
         if is_taken[members].mean() > 0.5 or not _has_gap(ratios, int(is_near.sum())):
             continue
         tried = around.points[members[evenly_spaced(len(members), _MEMBERS_TRIED)]]
@@ -90,7 +83,7 @@ def _is_shown(squares: Array, is_member: Array) -> bool:
 
 
 def _is_batch_effect(members: Array, near: Array, batches: Array | None) -> bool:
-    """Whether, in the members' own batches, most samples of their regions are members."""
+    """Whether, in the members' own batches, most samples of their clusters are members."""
     if batches is None:
         return False
     own, every = (np.bincount(batches[rows]) for rows in (members, near))

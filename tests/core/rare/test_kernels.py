@@ -1,12 +1,11 @@
 """The search for rare types, piece by piece against NumPy."""
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 
 from psne_sc._core import tallies
 from psne_sc._core.arrays import Samples
-from psne_sc._core.rare import outliers as surprises
-from psne_sc._core.rare import profiles
+from psne_sc._core.rare import outliers, profiles
 from psne_sc._input.sources import as_source
 
 
@@ -14,29 +13,36 @@ def samples_of(counts, sizes):
     return Samples(as_source(counts), counts.sum(axis=1), sizes)
 
 
-def test_surprises_are_the_largest_excesses(workers):
+def test_outliers_are_the_largest_excesses(workers):
     rng = np.random.default_rng(0)
     rates, sizes = rng.gamma(1, size=(3, 400)).astype(np.float32), rng.uniform(0.2, 3, 90)
-    regions = (np.arange(90) % 4 - 1).astype(np.int32)
-    means = sizes[:, None] * rates[regions]
+    clusters = (np.arange(90) % 4 - 1).astype(np.int32)
+    means = sizes[:, None] * rates[clusters]
     counts = rng.poisson(means * rng.gamma(1, size=means.shape))
-    background = surprises.Background(regions, rates, 0.1)
-    found = surprises.find_surprises(samples_of(counts, sizes), background, workers).toarray()
+    background = outliers.Background(clusters, rates, 0.1)
+    found = outliers.find_outliers(samples_of(counts, sizes), background, workers).toarray()
     excess = (np.sqrt(counts) - np.sqrt(means)) / np.sqrt(1 + 0.1 * means) * (counts > 1)
-    least = np.sort(excess)[:, -surprises.MOST_PER_SAMPLE, None]
-    expected = (excess > surprises.EXCESS) & (excess >= least) & (regions[:, None] >= 0)
-    assert expected.sum(axis=1).max() == surprises.MOST_PER_SAMPLE
+    least = np.sort(excess)[:, -outliers.MOST_PER_SAMPLE, None]
+    expected = (excess > outliers.EXCESS) & (excess >= least) & (clusters[:, None] >= 0)
+    assert expected.sum(axis=1).max() == outliers.MOST_PER_SAMPLE
     np.testing.assert_array_equal(found, expected)
+
+
+def test_the_log_likelihood_ratio_is_poissons_for_an_excess():
+    observed = np.array([0, 2, 3, 40])
+    expected = stats.poisson.logpmf(observed, observed) - stats.poisson.logpmf(observed, 2.5)
+    found = outliers.log_likelihood_ratio(observed, np.full(4, 2.5))
+    np.testing.assert_allclose(found, expected * (observed > 2.5))
 
 
 def test_cores_are_the_samples_that_share_genes(workers):
     rng = np.random.default_rng(0)
-    marks = rng.random((5000, 600)) < 0.004
-    assert not surprises.candidate_cores(sparse.csr_matrix(marks, dtype=np.int8), workers)
-    marks[100:125, 40:50] |= rng.random((25, 10)) < 0.6
-    (core,) = surprises.candidate_cores(sparse.csr_matrix(marks, dtype=np.int8), workers)
-    assert len(core) >= 22
-    assert set(core) <= set(range(100, 125))
+    marks = rng.random((5000, 600)) < 0.01
+    assert not outliers.candidate_cores(sparse.csr_matrix(marks, dtype=np.int8), workers)
+    marks[100:140, 40:56] |= rng.random((40, 16)) < 0.7
+    (core,) = outliers.candidate_cores(sparse.csr_matrix(marks, dtype=np.int8), workers)
+    assert len(core) >= 36
+    assert set(core) <= set(range(100, 140))
 
 
 def test_scores_are_log_likelihood_ratios_near_the_type(workers):
@@ -48,7 +54,7 @@ def test_scores_are_log_likelihood_ratios_near_the_type(workers):
     counts, sizes = rng.poisson(2, (200, 10)), rng.uniform(0.5, 2, 200)
     factors = np.float32(np.arange(200)[:, None] >= 150) * 9
     scores = profiles.marker_scores(samples_of(counts, sizes), factors, np.eye(1), types, workers)
-    capped = profiles.capped(counts[:, genes], sizes[:, None, None] * rates)
+    capped = np.minimum(counts[:, genes], 2 * sizes[:, None, None] * rates + 1)
     ratios = (capped * np.log(rates / usual) - sizes[:, None, None] * (rates - usual)).sum(axis=2)
     odds = profiles.member_log_odds(scores, sizes, types).tocoo()
     np.testing.assert_allclose(odds.data, (ratios + types.log_odds)[odds.coords], atol=1e-4)
