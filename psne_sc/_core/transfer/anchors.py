@@ -34,11 +34,9 @@ def whole_shifts(
     shifts = np.zeros((len(members), points.shape[1]), np.float32)
     anchors = points[sample_rows(members[order[0]], 2 * n_matched, rng)]
     for done, batch in enumerate(order[1:], 1):
-        size = len(members[batch])
         moving = points[sample_rows(members[batch], n_matched, rng)]
-        # The gap of a few samples is mostly their own.
-        shifts[batch] = _best_shift(moving, anchors) * (size - 1) / (size + 2)
-        if not is_anchored:
+        shifts[batch] = _best_shift(moving, anchors)
+        if not is_anchored:  # A later batch may share types with this one alone.
             anchors = np.vstack([anchors, moving - shifts[batch]])
             anchors = anchors[sample_rows(np.arange(len(anchors)), 2 * n_matched, rng)]
         workers.progress("aligning batches", done, len(order) - 1)
@@ -50,7 +48,7 @@ def _best_shift(moving: Array, anchors: Array) -> Array:
     shifts = np.stack([np.zeros_like(moving[0]), moving.mean(axis=0) - anchors.mean(axis=0)])
     for shift in shifts:
         for _ in range(_STEPS):
-            shift += _gap(moving - shift, anchors)
+            shift += _mean_step(moving - shift, anchors)
     in_place, from_mean = (_mismatch(moving - shift, anchors) for shift in shifts)
     short, long = np.linalg.norm(shifts, axis=1)
     return shifts[int(from_mean * _CLEARLY_BETTER < in_place and long < _MOST_LONGER * short)]
@@ -62,7 +60,7 @@ def _mismatch(moving: Array, anchors: Array) -> float:
     return float(np.exp(np.mean([np.log(squares.min(axis) + 1e-20).mean() for axis in (0, 1)])))
 
 
-def _gap(moving: Array, anchors: Array) -> Array:
+def _mean_step(moving: Array, anchors: Array) -> Array:
     """The mean step from `anchors` to `moving`, over the closer half of their mutual neighbours."""
     squares = squared_distances(moving, anchors)
     k = min(_NEIGHBORS, *squares.shape) - 1
@@ -70,5 +68,5 @@ def _gap(moving: Array, anchors: Array) -> Array:
     is_mutual &= squares <= np.partition(squares, k, axis=0)[k]
     sources, targets = np.nonzero(is_mutual)
     lengths = squares[sources, targets]
-    is_close = lengths <= np.median(lengths)
+    is_close = lengths <= np.median(lengths)  # Types that one side lacks pair up too, but far.
     return (moving[sources[is_close]] - anchors[targets[is_close]]).mean(axis=0)

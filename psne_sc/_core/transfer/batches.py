@@ -7,12 +7,9 @@ import numpy as np
 from ..arrays import Array
 from ..runtime.threads import Workers
 from .anchors import whole_shifts
-from .clusters import batch_members, fit_regions
+from .clusters import batch_members, fit_clusters
 from .overlap import overlap
 
-# Where regions happen to fall decides how two close types are matched, so several fits are
-# averaged: as many as have this many samples between them.
-_MOST_FITS, _SAMPLES_IN_ALL_FITS = 4, 60_000
 _BLOCK = 4096
 
 
@@ -47,17 +44,13 @@ def _correct_column(
 ) -> tuple[Array, Array, float]:
     """Return the corrected points, their damping, and the batches' overlap."""
     whole = whole_shifts(points, members, False, rng, workers)
-    n_fits = int(np.clip(_SAMPLES_IN_ALL_FITS // len(points), 1, _MOST_FITS))
-    fits = [fit_regions(points, members, whole, False, rng, workers) for _ in range(n_fits)]
-    shifted = fits[0].without_shifts(points, members, workers)
-    evidence = overlap(points, shifted, members, fits[0], rng)
-    for done, regions in enumerate(fits[1:], 2):
-        shifted += (regions.without_shifts(points, members, workers) - shifted) / done
-    damping = np.mean([regions.damping for regions in fits], axis=0)
+    clusters = fit_clusters(points, members, whole, False, rng, workers)
+    shifted = clusters.without_shifts(points, members, workers)
+    shared, damping = overlap(points, shifted, members, clusters, rng), clusters.damping
     # Batches meet at their common mean, which is where the local metric holds.
     offset = _mean(points, workers) - _mean(shifted, workers) @ damping
     _map_in_place(shifted, damping, offset, workers)
-    return shifted, damping, evidence
+    return shifted, damping, shared
 
 
 def _mean(points: Array, workers: Workers) -> Array:

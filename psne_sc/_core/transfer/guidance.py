@@ -1,6 +1,6 @@
 """A metric learnt from some labels: the directions that part the classes are stretched.
 
-They are linear discriminants, as far as those are stronger than shuffled labels give. A sample's
+They are the linear discriminants that are stronger than shuffled labels give. A sample's
 own label plays no part in where it goes, so nothing is drawn that the counts do not hold.
 """
 
@@ -12,12 +12,8 @@ from ..runtime.threads import Workers
 
 # A clear discriminant's variance within classes gains this many times that of a typical axis.
 STRETCH = 1.5
-# A discriminant is half way to clear at this ratio of variances, between to within classes. It is
-# low because one that parts only a small class has a small ratio.
-HALF_CLEAR = 0.2
-RIDGE = 0.01  # In typical variances. It keeps all but empty directions from being blown up.
 _SHUFFLES = 8
-_BEYOND_CHANCE = 1.5  # Labels are ignored unless they beat the best shuffle by this factor.
+_BEYOND_CHANCE = 1.5  # The best of so few shuffles would be beaten by chance one time in nine.
 _FEWEST_PER_CLASS = 2  # One sample shows nothing of how its class varies.
 _MOST_LABELLED = 50_000
 
@@ -39,10 +35,11 @@ def guiding_map(points: Array, labels: Array, rng: np.random.Generator, workers:
     for done in range(_SHUFFLES):
         by_chance.append(_discriminants(examples, covariance, rng.permutation(classes))[0])
         workers.progress("learning from labels", done + 1, _SHUFFLES)
-    if ratios.max() <= _BEYOND_CHANCE * np.max(by_chance):
+    # Parallel analysis: each ratio is held against those of its own rank, which may be zero.
+    is_clear = ratios > _BEYOND_CHANCE * np.max(by_chance, axis=0) + 1e-6
+    if not is_clear[-1]:
         return identity
-    excess = np.maximum(ratios - np.mean(by_chance, axis=0), 0)
-    metric = identity + STRETCH * (directions * (excess / (excess + HALF_CLEAR))) @ directions.T
+    metric = identity + STRETCH * directions[:, is_clear] @ directions[:, is_clear].T
     # The points keep their total variance, and with it about the range of their rates.
     metric *= np.trace(covariance) / np.trace(metric @ covariance)
     values, vectors = np.linalg.eigh(metric)
@@ -69,6 +66,6 @@ def _discriminants(examples: Array, covariance: Array, classes: Array) -> tuple[
     typical = (variances**2).sum() / variances.sum()
     # With few examples for the dimensions, the least variances come out too small.
     scarcity = variances.sum() / max(n_examples - len(sizes), 1)
-    whitening = axes / np.sqrt(variances + RIDGE * typical + scarcity)
+    whitening = axes / np.sqrt(variances + scarcity)
     ratios, rotation = np.linalg.eigh(whitening.T @ between @ whitening)
     return ratios, whitening @ rotation * np.sqrt(typical)

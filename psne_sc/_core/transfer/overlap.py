@@ -4,42 +4,42 @@ import numpy as np
 
 from ..arrays import Array, sample_rows
 from ..kmeans import squared_distances
-from .clusters import Regions
+from .clusters import Clusters
 
 # Below this overlap, what set the batches apart was as likely their cell types as an effect.
 LEAST_OVERLAP = 0.65
 # Types that share nothing still touch at their edges. This share of the samples is more than that.
-_ENOUGH_MET = 0.4
+_ENOUGH_MIXED = 0.4
 _FEWEST_JUDGED = 20  # Outside the largest batch. Fewer show nothing, and can do little harm.
 _MOST_BATCHES, _MOST_COMPARED = 100, 1000  # The largest batches, and the samples of each.
 
 
 def overlap(
-    before: Array, after: Array, members: list[Array], regions: Regions, rng: np.random.Generator
+    before: Array, after: Array, members: list[Array], clusters: Clusters, rng: np.random.Generator
 ) -> float:
     """From 0 to 1: the evidence of common types, given the points with and without their shifts.
 
     Any two clouds can be laid on each other. But if they hold the same types, then many of their
-    samples meet, and those vary along the same axes, and by more than lay between the batches.
+    samples mix, and those vary along the same axes, and by more than lay between the batches.
     """
     if len(before) - max(map(len, members)) < _FEWEST_JUDGED:
         return 1.0
-    have_met, met, weights = regions.have_met(), [], []
+    is_mixed, mixed, weights = clusters.is_mixed(), [], []
     for batch in np.argsort([-len(rows) for rows in members], kind="stable")[:_MOST_BATCHES]:
         rows = sample_rows(members[batch], _MOST_COMPARED, rng)
-        is_met = have_met[batch, regions.memberships(before[rows], batch)[0].argmax(axis=1)]
-        if is_met.any():
-            met.append(rows[is_met])
-            weights.append(np.full(is_met.sum(), len(members[batch]) / len(rows)))
-    if len(met) < 2:
+        is_kept = is_mixed[batch, clusters.memberships(before[rows], batch)[0].argmax(axis=1)]
+        if is_kept.any():
+            mixed.append(rows[is_kept])
+            weights.append(np.full(is_kept.sum(), len(members[batch]) / len(rows)))
+    if len(mixed) < 2:
         return 0.0
-    centred = [(before[rows] - before[rows].mean(axis=0)).astype(np.float64) for rows in met]
+    centred = [(before[rows] - before[rows].mean(axis=0)).astype(np.float64) for rows in mixed]
     total = np.sum([block.T @ block for block in centred], axis=0)
     cosines = [_cosine_with_others(block, total) for block in centred]
     cosine = np.average(cosines, weights=[part.sum() for part in weights])
-    rows, by_row = np.concatenate(met), np.concatenate(weights)
+    rows, by_row = np.concatenate(mixed), np.concatenate(weights)
     kept, removed = _variance(after[rows], by_row), _variance(before[rows] - after[rows], by_row)
-    return float(cosine * min(kept / removed, 1) * min(regions.share_met() / _ENOUGH_MET, 1))
+    return float(cosine * min(kept / removed, 1) * min(clusters.share_mixed() / _ENOUGH_MIXED, 1))
 
 
 def _variance(points: Array, weights: Array) -> float:
@@ -58,7 +58,7 @@ def _cosine_with_others(block: Array, total: Array) -> float:
 
 
 class Spread:
-    """A reference's principal axes, and how far its regions lie apart along each."""
+    """A reference's principal axes, and how far its clusters lie apart along each."""
 
     def __init__(self, reference: Array, centres: Array) -> None:
         centred = reference - reference.mean(axis=0)

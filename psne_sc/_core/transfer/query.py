@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, combined_codes, sample_rows
 from ..runtime.threads import Workers
 from .anchors import whole_shifts
-from .clusters import batch_members, fit_regions
+from .clusters import batch_members, fit_clusters
 from .overlap import Spread
 
 # A batch of one type cannot tell its effect from what makes it that type, or a new one. So the
@@ -39,16 +39,16 @@ def align_query(
     joined = np.vstack([anchors, points])
     members = [np.arange(len(anchors)), *(rows + len(anchors) for rows in own_members)]
     whole = whole_shifts(joined, members, True, rng, workers)
-    regions = fit_regions(joined, members, whole, True, rng, workers)
-    aligned = regions.without_shifts(joined, members, workers)[len(anchors) :]
+    clusters = fit_clusters(joined, members, whole, True, rng, workers)
+    aligned = clusters.without_shifts(joined, members, workers)[len(anchors) :]
 
-    spread, trust = Spread(anchors, regions.centres), np.zeros(len(points), np.float32)
+    spread, trust = Spread(anchors, clusters.centres), np.zeros(len(points), np.float32)
     for rows in own_members:
         coverage = spread.covered_by(points[sample_rows(rows, _BLOCK, rng)])
         trust[rows] = np.interp(coverage, COVERAGE, (0, 1))
     # A shift that is small beside the noise changes no neighbours, unless it is a mistake. This
     # is the Wiener filter that keeps the directions in which shifts are large.
-    clear = np.eye(points.shape[1], dtype=np.float32) - regions.damping @ regions.damping
+    clear = np.eye(points.shape[1], dtype=np.float32) - clusters.damping @ clusters.damping
 
     def temper(rows: slice) -> None:
         aligned[rows] = points[rows] + trust[rows, None] * ((aligned[rows] - points[rows]) @ clear)

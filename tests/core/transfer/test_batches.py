@@ -6,9 +6,10 @@ from helpers import purity
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
+from psne_sc._core.kmeans import squared_distances
 from psne_sc._core.runtime.threads import Workers
 from psne_sc._core.transfer import field
-from psne_sc._core.transfer.anchors import squared_distances, whole_shifts
+from psne_sc._core.transfer.anchors import whole_shifts
 from psne_sc._core.transfer.batches import correct_batches
 from psne_sc._core.transfer.clusters import batch_members
 from psne_sc._core.transfer.overlap import LEAST_OVERLAP
@@ -23,9 +24,9 @@ def test_squared_distances_are_scipys(rng):
 
 def test_the_field_is_the_penalised_least_squares_fit(rng, workers):
     means, sizes = rng.normal(size=(3, 5, 2)), rng.uniform(0.1, 30, (3, 5))
-    prior = field.prior_covariance(rng.normal(size=(5, 4)), sizes.sum(axis=0), False)
+    prior = field.prior_covariance(rng.normal(size=(5, 4)), sizes.sum(axis=0))
     design = np.hstack([np.tile(np.eye(5), (3, 1)), np.eye(15)])  # Centres, then shifts.
-    weighted = design.T / (1 / sizes + 1 / field.MOST_EVIDENCE).ravel()
+    weighted = design.T * sizes.ravel()
     penalty = block_diag(np.zeros((5, 5)), *[np.linalg.inv(prior)] * 3)
     expected = np.linalg.solve(weighted @ design + penalty, weighted @ means.reshape(15, 2))
     centres, shifts = field.centres_and_shifts(means, sizes, prior, False, workers)
@@ -33,10 +34,10 @@ def test_the_field_is_the_penalised_least_squares_fit(rng, workers):
 
 
 def test_unequal_shares_of_types_are_no_shift(clouds, rng, workers):
-    points = clouds((rng.random(1200) < 0.15 + 0.7 * TWO).astype(int)) + np.float32(TWO[:, None])
+    points = clouds((rng.random(1200) < 0.04 + 0.92 * TWO).astype(int)) + np.float32(TWO[:, None])
     shifts = whole_shifts(points, batch_members(TWO), False, rng, workers)
     assert np.abs(points[1::2].mean(axis=0) - points[::2].mean(axis=0) - 1).max() > 3
-    assert np.abs(shifts[1] - shifts[0] - 1).max() < 0.4
+    assert np.abs(shifts[1] - shifts[0] - 1).max() < 1
 
 
 @pytest.mark.parametrize("strength", [0.5, 2])
@@ -52,11 +53,51 @@ def test_common_types_mix_and_the_others_stay_apart(clouds, rng, workers, streng
     assert np.allclose(correction.points.mean(axis=0), points.mean(axis=0), atol=1e-3)
 
 
+def test_batches_mix_where_noise_is_slight_beside_their_effect(clouds, rng, workers):
+    labels = rng.integers(6, size=1200)
+    corrected = correct_batches(clouds(labels, TWO, 2, noise=0.2), TWO, rng, workers).points
+    assert purity(corrected, TWO) < 0.6
+    assert purity(corrected, labels) > 0.99
+
+
+def test_a_batch_may_share_no_type_with_the_largest(clouds, rng, workers):
+    """As in a time course, where each day overlaps with the next."""
+    days = np.repeat([0, 1, 2], [500, 400, 300])
+    effects = 0.7 * rng.normal(size=(3, 16)).astype(np.float32)
+    points = clouds(3 * days + rng.integers(6, size=1200)) + effects[days]
+    shifts = whole_shifts(points, batch_members(days), False, rng, workers)
+    assert np.abs(shifts - (effects - effects[0])).max() < 1
+
+
+def test_an_effect_that_samples_take_unevenly_is_damped(clouds, rng, workers):
+    points = clouds(rng.integers(4, size=1200))
+    points[:, 0] += TWO * rng.normal(8, 2, 1200)
+    scales = np.diag(correct_batches(points, TWO, rng, workers).damping)
+    assert scales[0] < 0.4
+    assert scales[1:].min() > 0.9
+
+
+@pytest.mark.parametrize("part", ["LINEAR", "LOCAL"])
+def test_a_lone_cluster_takes_the_shift_of_those_like_it(workers, part):
+    """The second batch is stretched, or one lineage of it is moved. It lacks the last cluster."""
+    centres = np.array([-8.0, -4, 0, 4, 8] if part == "LINEAR" else [-8, -7.5, 8, 7.5, 0, 0.5])
+    effect = centres / 8 if part == "LINEAR" else 1.0 * (np.abs(centres) < 1)
+    means, sizes = (
+        np.stack([centres, centres + effect])[..., None],
+        np.full((2, len(centres)), 200.0),
+    )
+    means[1, -1], sizes[1, -1] = 99, 1e-9
+    prior = field.prior_covariance(centres[:, None], sizes[0])
+    shifts = field.centres_and_shifts(means, sizes, prior, True, workers)[1]
+    assert not shifts[0].any()
+    np.testing.assert_allclose(shifts[1, :, 0], effect, atol=0.1)
+
+
 def test_a_continuum_that_batches_cover_unevenly_keeps_its_order(rng, workers):
     places = 40 * rng.beta(1 + TWO, 2 - TWO)
     points = rng.normal(size=(1200, 10)).astype(np.float32)
     points[:, 0] += places
-    points[:, 1] += 6 * TWO
+    points[:, 1] += 12 * TWO
     corrected = correct_batches(points, TWO, rng, workers).points
     gaps = corrected[1::2].mean(axis=0) - corrected[::2].mean(axis=0)
     assert gaps[0] > 0.85 * (places[1::2].mean() - places[::2].mean())
@@ -88,6 +129,12 @@ def test_a_hundred_small_batches_mix(clouds, rng, workers):
 def test_batches_without_common_types_have_little_overlap(clouds, rng, workers, types_per_batch):
     labels = rng.integers(types_per_batch, size=1200) + types_per_batch * TWO
     assert correct_batches(clouds(labels), TWO, rng, workers).overlaps[0] < LEAST_OVERLAP
+
+
+def test_batches_that_vary_along_other_axes_have_little_overlap(rng, workers):
+    points = rng.normal(size=(1200, 10)).astype(np.float32)
+    points[np.arange(1200), TWO] *= 4
+    assert correct_batches(points, TWO, rng, workers).overlaps[0] < LEAST_OVERLAP
 
 
 def test_empty_dimensions_change_nothing(clouds, workers):

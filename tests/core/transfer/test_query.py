@@ -42,6 +42,12 @@ def test_a_query_of_any_size_loses_its_effect(clouds, rng, workers, n_new):
     assert np.array_equal(reference, before)
 
 
+def test_a_query_without_an_effect_stays_where_it_is(clouds, rng, workers):
+    points = clouds(KNOWN)
+    moves = align_query(points, clouds(KNOWN), None, rng, workers).points - points
+    assert np.sqrt(np.mean(moves**2)) < 0.05
+
+
 def test_each_combination_of_columns_is_aligned_by_itself(clouds, rng, workers):
     columns = rng.integers(2, size=(1000, 2))
     batches = columns @ [1, 2]
@@ -90,6 +96,7 @@ def test_known_samples_have_even_novelties(clouds, workers):
     scores = novelties(clouds(KNOWN), clouds(KNOWN), workers)
     assert np.allclose(np.quantile(scores, [0.1, 0.5, 0.9]), [0.1, 0.5, 0.9], atol=0.05)
     assert not many_look_new(scores)
+    assert not many_look_new(np.array([0.99, 0.2, 0.5, 0.7]))  # One among few is not many.
 
 
 def test_noise_from_low_depth_is_excused(clouds, workers):
@@ -97,7 +104,3 @@ def test_noise_from_low_depth_is_excused(clouds, workers):
     points, reference = clouds(KNOWN, noise=1.4**0.5), clouds(KNOWN)
     assert (novelties(points, reference, workers) > NOVEL).mean() > 0.2
     assert (novelties(points, reference, workers, noise=2) > NOVEL).mean() < 0.08
-
-
-def test_one_odd_sample_among_few_is_not_many():
-    assert not many_look_new(np.array([0.99, 0.2, 0.5, 0.7]))
