@@ -80,7 +80,10 @@ class Clusters:
 
     def shift_covariance(self) -> Array:
         """Return the covariance of the samples' shifts."""
-        shares = (self.sizes / self.sizes.sum()).reshape(-1, 1)
+        sizes = self.sizes.copy()
+        if self.is_anchored:  # As half of them, or a small query's effect would look slight.
+            sizes[0] *= sizes[1:].sum() / sizes[0].sum()
+        shares = (sizes / sizes.sum()).reshape(-1, 1)
         shifts = self.shifts.reshape(len(shares), -1)
         weighted = (shifts - (shares * shifts).sum(axis=0)) * np.sqrt(shares)
         return weighted.T @ weighted
