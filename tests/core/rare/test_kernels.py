@@ -15,7 +15,7 @@ def samples_of(counts, sizes):
 
 def test_outliers_are_the_largest_excesses(workers):
     rng = np.random.default_rng(0)
-    rates, sizes = rng.gamma(1, size=(3, 400)).astype(np.float32), rng.uniform(0.2, 3, 90)
+    rates, sizes = rng.gamma(1, size=(3, 900)).astype(np.float32), rng.uniform(0.2, 3, 90)
     clusters = (np.arange(90) % 4 - 1).astype(np.int32)
     means = sizes[:, None] * rates[clusters]
     counts = rng.poisson(means * rng.gamma(1, size=means.shape))

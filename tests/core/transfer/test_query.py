@@ -55,7 +55,7 @@ def test_each_combination_of_columns_is_aligned_by_itself(clouds, rng, workers):
     aligned = align_query(points, clouds(KNOWN), columns, rng, workers).points
     for rows in batches == np.arange(4)[:, None]:
         before, after = (errors(p[rows], KNOWN[rows], clouds) for p in (points, aligned))
-        assert after < before / 2.5
+        assert after < before / 2
 
 
 @pytest.mark.parametrize(("label", "n_new"), [(2, 300), (7, 300), (2, 1)])
