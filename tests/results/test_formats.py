@@ -15,7 +15,8 @@ DATA = Path(__file__).parents[1] / "data"
 @pytest.fixture(autouse=True)
 def _later_defaults(monkeypatch):
     """A stored map has its own numbers, and must not follow these."""
-    monkeypatch.setattr(geometry, "ABUNDANT", 0.1)
+    for name in ("ABUNDANT", "CEILING_FOLD", "CEILING_COUNTS", "TEMPERING"):
+        monkeypatch.setattr(geometry, name, 0.1)
 
 
 @pytest.mark.filterwarnings("ignore:.*look new to the reference")

@@ -16,7 +16,7 @@ from ..runtime.threads import Workers
 from ..tallies import gene_totals
 from .exponentials import LARGEST_LOG_MEAN
 from .features import FEWEST_FITTED
-from .geometry import gene_weights
+from .geometry import TEMPERING, ceilings, gene_weights
 from .modality import Modality
 from .model import RateModel
 from .noise import Noise
@@ -93,8 +93,8 @@ def _fit(
         typical_size=typical_size,
         shallow_size=float(np.quantile(sizes, 0.1)) / typical_size,
         gene_weights=gene_weights(fit.mean_rates),
-        ceilings=np.ones_like(fit.mean_rates),
-        tempering=1.0,  # Plain Poisson KL, whatever the ceilings.
+        ceilings=ceilings(fit.mean_rates),
+        tempering=TEMPERING,
         noise=fit.noise,
     )
 

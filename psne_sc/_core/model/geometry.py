@@ -1,7 +1,7 @@
 """The Poisson divergence between a model's rates at equal depth.
 
-Each gene has a weight. A stored model may also have a `tempering` below 1: beyond its ceiling, a
-rate then grows with that power of itself, in the Bregman divergence that continues Poisson's.
+Each gene has a weight. Beyond its ceiling, its rate is taken to grow with a power below 1 of
+itself, and the divergence is the Bregman divergence that continues Poisson's.
 """
 
 import numpy as np
@@ -14,11 +14,19 @@ from .exponentials import tempered_rates
 from .model import RateModel
 
 ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
+# A marker that rises a hundredfold would make the cells of its own type far from each other. So its
+# rise is tempered beyond a ceiling: a multiple of its own mean, plus some counts.
+CEILING_FOLD, CEILING_COUNTS, TEMPERING = 2.0, 8.0, 0.25
 
 
 def gene_weights(mean_rates: Array) -> Array:
     """Scale abundant genes down, or a handful of them would decide every neighbour."""
     return 1 / (1 + mean_rates / (ABUNDANT * mean_rates.mean()))
+
+
+def ceilings(mean_rates: Array) -> Array:
+    """Return the rates, at the typical size, beyond which a rise is tempered."""
+    return CEILING_FOLD * mean_rates + CEILING_COUNTS
 
 
 def metric_root(model: RateModel) -> Array:

@@ -32,7 +32,7 @@ class RateModel:
     mean_rates: Array  # By modelled gene, at the typical size.
     typical_size: float
     shallow_size: float  # The tenth percentile of the sizes, relative to the typical one.
-    # These three define the divergence. Only models of format 2 are tempered. See `geometry`.
+    # These three define the divergence. See `geometry`.
     gene_weights: Array
     ceilings: Array
     tempering: float

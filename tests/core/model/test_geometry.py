@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from helpers import clustered
@@ -14,19 +12,19 @@ def fitted_rates(counts):
     return PSNE(max_iter=1).fit(counts)._reference.rates
 
 
-@pytest.mark.parametrize("is_tempered", [False, True])
-def test_rate_divergence_is_poisson_kl_unless_a_stored_model_is_tempered(is_tempered, workers):
+@pytest.mark.parametrize("spread", [0.1, 2])
+def test_rate_divergence_is_poisson_kl_up_to_the_ceilings(spread, workers):
     fit = fitted_rates(clustered(40).X)
-    if is_tempered:
-        fit = replace(fit, model=replace(fit.model, ceilings=fit.model.mean_rates, tempering=0.25))
+    fit.factors[:] *= spread
     model, weights = fit.model, fit.model.gene_weights.copy()
     rates = np.exp(model.baseline + fit.factors.astype(float) @ model.loadings.T)
     weights /= weights @ model.mean_rates
     rates *= weights
     ceilings = weights * model.ceilings
+    assert (rates > ceilings).any() == (spread > 1)
     expected = special.kl_div(rates[:, None], rates[None]).sum(axis=2)
     tolerances = {"atol": 1e-5}
-    if is_tempered:  # A Bregman divergence is the integral of the slope's rise.
+    if spread > 1:  # A Bregman divergence is the integral of the slope's rise.
 
         def slopes(share):
             between = rates[:, None] ** (1 - share) * rates[None] ** share
