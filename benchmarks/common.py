@@ -17,8 +17,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy import sparse
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
+from scipy.stats import spearmanr
 from sklearn.cluster import KMeans
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, silhouette_score
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -92,6 +94,24 @@ def ari(points: np.ndarray, labels: np.ndarray) -> float:
     return adjusted_rand_score(labels, clusters)
 
 
+def silhouette(points: np.ndarray, labels: np.ndarray) -> float:
+    """How much nearer cells lie to their own label than to the next, from -1 to 1."""
+    return float(silhouette_score(points, labels, sample_size=3000, random_state=0))
+
+
+def kinship(points: np.ndarray, counts: sparse.csr_matrix, labels: np.ndarray) -> float:
+    """Rank correlation of the labels' distances on the map with those of their log pseudobulks."""
+    groups = [labels == label for label in np.flatnonzero(np.bincount(labels) >= 15)]
+    if len(groups) < 5:
+        return np.nan
+    bulks = np.array(groups, float) @ counts
+    totals = bulks.sum(axis=1, keepdims=True)
+    # At a depth that the smallest label can supply, or its noise would count as a difference.
+    logs = np.log1p(bulks / totals * min(totals.min() / 4, 10_000))
+    centres = [np.median(points[rows], axis=0) for rows in groups]
+    return float(spearmanr(pdist(centres), pdist(logs))[0])
+
+
 def clumping(points: np.ndarray) -> float:
     """Density within 15 neighbours over that within 300. An even map has about 1."""
     near, far = np.median(KDTree(points).query(points, [16, 301])[0] ** 2, axis=0)
@@ -140,7 +160,7 @@ def draw(ax: Axes, points: np.ndarray, colours: np.ndarray, title: str) -> None:
         palette = matplotlib.colormaps["tab10" if colours.max() < 10 else "tab20"]
         colours = palette(colours % 20)
     ax.scatter(*points[order, :2].T, c=colours[order], **style)
-    ax.set(xticks=[], yticks=[])
+    ax.set(xticks=[], yticks=[], aspect="equal", adjustable="datalim")
     ax.set_title(title, fontsize=10)
 
 

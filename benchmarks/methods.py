@@ -10,7 +10,6 @@ from anndata import AnnData
 
 import psne_sc
 from psne_sc._core.layout import descent
-from psne_sc._core.layout.forces import Forces
 
 THREADS = 2
 Method = Callable[[AnnData, int], np.ndarray]
@@ -25,18 +24,11 @@ def psne(**options: Any) -> Method:
     return method
 
 
-def psne_ending_with(kl: bool) -> Method:
-    """The default, but with a last phase of plain KL or plain Hellinger: attraction at 1."""
-    measure = Forces.__call__
-
-    def chosen(self: Forces, points: np.ndarray, **phase: bool) -> Any:
-        return measure(self, points, kl=kl or phase["kl"])
+def psne_with(**constants: float) -> Method:
+    """The default, but with other values for some constants of the layout."""
 
     def method(adata: AnnData, seed: int) -> np.ndarray:
-        with (
-            mock.patch.object(descent, "final_attraction", lambda *_: 1.0),
-            mock.patch.object(Forces, "__call__", chosen),
-        ):
+        with mock.patch.multiple(descent, **constants):
             return psne()(adata, seed)
 
     return method
@@ -119,4 +111,11 @@ def pearson_tsne(adata: AnnData, seed: int) -> np.ndarray:
 def log_pacmap(adata: AnnData, seed: int) -> np.ndarray:
     import pacmap
 
-    return pacmap.PaCMAP().fit_transform(log_pca(adata, seed))
+    return pacmap.PaCMAP(random_state=seed).fit_transform(log_pca(adata, seed))
+
+
+def log_phate(adata: AnnData, seed: int) -> np.ndarray:
+    import phate
+
+    scores = log_pca(adata, seed)
+    return phate.PHATE(n_jobs=THREADS, random_state=seed, verbose=0).fit_transform(scores)

@@ -9,23 +9,25 @@ PEERS = {
     "scanpy UMAP": methods.scanpy_umap,
     "scaled UMAP": methods.scaled_umap,
     "Pearson + t-SNE": methods.pearson_tsne,
+    "PaCMAP": methods.log_pacmap,
+    "PHATE": methods.log_phate,
 }
 OURS = {
     "p-SNE": methods.psne(),
-    "last phase plain Hellinger": methods.psne_ending_with(kl=False),
-    "last phase KL": methods.psne_ending_with(kl=True),
+    "no stress between regions": methods.psne_with(STRESS_SPRING=0.0),
+    "last phase plain Hellinger": methods.psne_with(FINAL_ATTRACTION=1.0),
     'flavor="counts"': methods.psne(flavor="counts"),
     'flavor="paper"': methods.psne(flavor="paper"),
 }
 COMPARED = ["p-SNE", *PEERS]
 NOT_SINGLE_CELL_RNA = ("newsgroups", "spikes", "visium", "snare", "starmap", "seqfish")
-PICTURED = ["pbmc_facs", "paul15", "worm_neuron", "pollen_smarter", "newsgroups20"]
+PICTURED = ["pbmc_facs", "paul15", "zeisel_cortex", "worm_neuron", "newsgroups20"]
+MEASURES = ["accuracy", "ARI", "silhouette", "kinship"]
 
 
 def write_tables(runs: pd.DataFrame) -> None:
-    accuracy, ari = (
-        runs.pivot_table(measure, "case", "method", sort=False) for measure in ("accuracy", "ARI")
-    )
+    tables = {name: runs.pivot_table(name, "case", "method", sort=False) for name in MEASURES}
+    accuracy = tables["accuracy"]
     common.write_table("quality_cases", accuracy[COMPARED].map("{:.3f}".format))
     is_rna = ~accuracy.index.str.startswith(NOT_SINGLE_CELL_RNA)
     is_whole = is_rna & ~accuracy.index.str.contains("@")
@@ -33,15 +35,16 @@ def write_tables(runs: pd.DataFrame) -> None:
         f"accuracy, all {len(accuracy)} cases": accuracy,
         f"single-cell RNA, {is_rna.sum()} cases": accuracy[is_rna],
         f"of those, not thinned, {is_whole.sum()} cases": accuracy[is_whole],
-        "ARI, all cases": ari,
-    }
+    } | {f"{name}, {len(tables[name])} cases": tables[name] for name in MEASURES[1:]}
     summary = {
         name: part[COMPARED].assign(**{"best peer of each case": part[list(PEERS)].max(axis=1)})
         for name, part in parts.items()
     }
     means = pd.DataFrame({name: part.mean() for name, part in summary.items()}).T
     common.write_table("quality_means", means.map("{:.3f}".format))
-    changes = pd.DataFrame({"accuracy": accuracy.mean(), "ARI": ari.mean()}).loc[list(OURS)[1:]]
+    changes = pd.DataFrame({name: table.mean() for name, table in tables.items()}).loc[
+        list(OURS)[1:]
+    ]
     common.write_table("ablation", changes.map("{:.3f}".format).rename_axis("change"))
 
 
@@ -52,15 +55,20 @@ def main() -> None:
         for name, method in (OURS | PEERS).items():
             for seed in range(N_SEEDS if name == "p-SNE" else 1):
                 points = method(adata.copy(), seed)
-                scores = common.accuracy(points, labels), common.ari(points, labels)
+                scores = (
+                    common.accuracy(points, labels),
+                    common.ari(points, labels),
+                    common.silhouette(points, labels),
+                    common.kinship(points, adata.X, labels),
+                )
                 rows.append((case, name, *scores))
                 maps.setdefault((case, name), (points, labels, scores[0]))
         print(case, flush=True)
-    write_tables(runs := pd.DataFrame(rows, columns=["case", "method", "accuracy", "ARI"]))
+    write_tables(runs := pd.DataFrame(rows, columns=["case", "method", *MEASURES]))
 
     known = list(runs["case"].unique())
     shown = [case for case in PICTURED if case in known] or known[:5]
-    figure, axes = common.panels(len(shown), len(COMPARED), 2.7)
+    figure, axes = common.panels(len(shown), len(COMPARED), 2.3)
     for row, case in zip(axes, shown, strict=True):
         row[0].set_ylabel(case)
         for ax, name in zip(row, COMPARED, strict=True):
@@ -68,10 +76,11 @@ def main() -> None:
             common.draw(ax, points, labels, f"{name} ({accuracy:.2f})")
     common.write_image("quality", figure)
 
-    figure, axes = common.panels(1, 2, 4.5)
-    for ax, name in zip(axes[0], ["scanpy UMAP", "p-SNE"], strict=True):
-        points, labels, accuracy = maps[shown[0], name]
-        common.draw(ax, points, labels, f"{name}: label accuracy {accuracy:.2f}")
+    figure, axes = common.panels(2, 2, 4.0)
+    for row, case in zip(axes, shown[1::-1], strict=False):
+        for ax, name in zip(row, ["scanpy UMAP", "p-SNE"], strict=True):
+            points, labels, accuracy = maps[case, name]
+            common.draw(ax, points, labels, f"{name}: label accuracy {accuracy:.2f}")
     common.write_image("side_by_side", figure)
 
 

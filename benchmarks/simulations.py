@@ -23,6 +23,42 @@ def sheet(n_cells: int, seed: int) -> tuple[AnnData, np.ndarray]:
     return _observe(log_rates, rng.lognormal(np.log(600), 0.4, n_cells), rng), places
 
 
+def lineage(parents: list[int], n_cells: int, seed: int) -> tuple[AnnData, np.ndarray]:
+    """Cells along branches, on each of which 120 of 1,500 genes switch on or off in turn.
+
+    `parents` gives each branch's parent, or -1. Also returns how far each cell has come on each.
+    """
+    rng = np.random.default_rng([seed, 2])
+    progress = np.zeros((n_cells, len(parents)))
+    for row, branch in zip(progress, rng.integers(len(parents), size=n_cells), strict=True):
+        row[branch] = rng.random()
+        while (branch := parents[branch]) >= 0:
+            row[branch] = 1
+    log_rates = rng.normal(0, 1.3, 1500) + _states(n_cells, 1500, rng)
+    for along in progress.T:
+        switches = np.tanh(3 * (along[:, None] - rng.random(120)))
+        log_rates[:, rng.choice(1500, 120, replace=False)] += rng.normal(0, 0.6, 120) * switches
+    return _observe(log_rates, rng.lognormal(np.log(1500), 0.4, n_cells), rng), progress
+
+
+def families(n_cells: int, seed: int, n_genes: int = 1500) -> tuple[AnnData, np.ndarray]:
+    """Four families of three types of two subtypes. A label over 6 is its family."""
+    rng = np.random.default_rng([seed, 3])
+    profiles = rng.normal(0, 1.3, (1, n_genes))
+    for n_children, share, spread in ((4, 0.3, 1.3), (3, 0.15, 0.9), (2, 0.07, 0.7)):
+        profiles = np.repeat(profiles, n_children, axis=0)
+        profiles += rng.normal(0, spread, profiles.shape) * (rng.random(profiles.shape) < share)
+    labels = rng.choice(24, n_cells, p=rng.dirichlet([4] * 24))
+    log_rates = profiles[labels] + _states(n_cells, n_genes, rng)
+    return _observe(log_rates, rng.lognormal(np.log(1500), 0.4, n_cells), rng), labels
+
+
+def _states(n_cells: int, n_genes: int, rng: np.random.Generator) -> np.ndarray:
+    """Variation that has nothing to do with the shape: three weak programs, and overdispersion."""
+    programs = rng.normal(0, 0.12, (3, n_genes)) * (rng.random((3, n_genes)) < 0.3)
+    return rng.normal(size=(n_cells, 3)) @ programs + rng.normal(0, 0.2, (n_cells, n_genes))
+
+
 def population(n_cells: int, n_rare: int, seed: int) -> tuple[AnnData, np.ndarray]:
     """One cell type at depths from 300 to 3,000, of which the first `n_rare` cells differ."""
     rng = np.random.default_rng(seed)

@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 
 METHODS = {
     "p-SNE": methods.psne(),
-    "last phase plain Hellinger": methods.psne_ending_with(kl=False),
+    "last phase plain Hellinger": methods.psne_with(FINAL_ATTRACTION=1.0),
     "scanpy UMAP": methods.scanpy_umap,
 }
 

@@ -64,7 +64,7 @@ OPTIONS = {
     ),
     "n_components": Option("The map's dimensions.", partial(integer, low=1, high=1000)),
     "perplexity": Option(
-        "The effective number of neighbours. Default: 30, or less for few samples.",
+        "The effective number of neighbours. Default: 30, or a fifteenth of few samples.",
         partial(number, low=1),
         _each(30.0, None),
     ),
@@ -94,18 +94,18 @@ OPTIONS = {
     ),
     "momentum": Option(
         """One value or a pair, by default (0.5, 0.8). The second holds while clusters separate,
-        or from iteration 250 on for ``"paper"``.""",
+        and their mean after that. For ``"paper"``, the second holds from iteration 250 on.""",
         arguments.pair_of_shares,
         _each((0.5, 0.8), (0.5, 0.8)),
     ),
     "early_exaggeration": Option(
-        """Scales attraction in the first quarter of the iterations (default: 12), or in the first
+        """Scales attraction in the first eighth of the iterations (default: 12), or in the first
         100 for ``"paper"`` (default: 1, since the published step has no effect).""",
         partial(number, low=1),
         _each(12.0, 1.0),
     ),
     "max_iter": Option(
-        """Default: from 300 for up to 5,000 samples down to 150, or 500 for ``"paper"``.""",
+        """Default: 160, twice that with `group_lasso`, or 500 for ``"paper"``.""",
         partial(integer, low=1),
         _each(None, 500),
     ),
@@ -116,8 +116,9 @@ OPTIONS = {
         _each(1e-6, 1e-8),
     ),
     "init_pos": Option(
-        """The start: ``"pca"`` (the default), ``"random"`` (the default for ``"paper"``), a key of
-        ``obsm``, an array, or a DataFrame by sample name. Only ``"paper"`` keeps its scale.""",
+        """The start: ``"pca"`` (the default: principal coordinates, refined by metric MDS),
+        ``"random"`` (the default for ``"paper"``), a key of ``obsm``, an array, or a DataFrame by
+        sample name. Only ``"paper"`` keeps its scale.""",
         defaults=_each("pca", "random"),
     ),
     "n_top_genes": Option(

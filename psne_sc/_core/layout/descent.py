@@ -17,7 +17,7 @@ from .walk import Walk
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ITERATIONS = 160
 _ORDER_SHARE, _FINAL_SHARE = 1 / 8, 3 / 8
-_STRESS = 0.016  # The spring towards the regions' distances, as a share of a point's edges.
+STRESS_SPRING = 0.016  # The spring towards the regions' distances, as a share of a point's edges.
 SEPARATING_ATTRACTION = 2.2
 FINAL_ATTRACTION = 0.42  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
@@ -125,7 +125,7 @@ def _arrange(
     progress: Progress,
 ) -> list[float]:
     """Run the two phases under t-SNE's cost and the regions' stress. Return the costs."""
-    costs, spring = [], _STRESS / points.shape[1]
+    costs, spring = [], STRESS_SPRING / points.shape[1]
     order_ends = int(_ORDER_SHARE * options.max_iter)
     separating = SEPARATING_ATTRACTION * options.tightness
     stepper = Stepper(

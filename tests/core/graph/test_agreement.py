@@ -11,13 +11,13 @@ def squared_distance(truth):
 
 
 @pytest.mark.parametrize(
-    ("n", "k", "yardstick", "chance"),
+    ("n", "k", "n_sampled", "chance"),
     [(3000, 5, 3000, 0.02), (3000, 5, 600, 0.02), (400, 10, 400, 0.1), (90, 15, 90, 1 / 3)],
 )
 def test_a_random_map_scores_the_neighbourhoods_share(
-    n, k, yardstick, chance, workers, monkeypatch
+    n, k, n_sampled, chance, workers, monkeypatch
 ):
-    monkeypatch.setattr(agreement, "_YARDSTICK_SIZE", yardstick)
+    monkeypatch.setattr(agreement, "_MOST_SAMPLED", n_sampled)
     rng = np.random.default_rng(0)
     truth, points = rng.normal(size=(2, n, 2))
     scores = agreement.agreement(squared_distance(truth), points, k, rng, workers)

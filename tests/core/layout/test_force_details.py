@@ -26,11 +26,14 @@ def pulls(points, roots):
     return np.array([np.bincount(edges.row, term, points.shape[1]) for term in terms])
 
 
-@pytest.mark.parametrize("n_dimensions", [2, 3, 5])
-def test_attraction_over_many_blocks(n_dimensions, workers):
+@pytest.mark.parametrize(
+    ("n_dimensions", "index_type"), [(2, "i4"), (2, "i8"), (3, "i4"), (5, "i4")]
+)
+def test_attraction_over_many_blocks(n_dimensions, index_type, workers):
     n, rng = 9000, np.random.default_rng(1)
     points, ends = scattered(n_dimensions, n, 3), rng.integers(n, size=(2, 5 * n))
     roots = sparse.csr_matrix((rng.random(5 * n, np.float32), tuple(ends)), (n, n))
+    roots.indices, roots.indptr = roots.indices.astype(index_type), roots.indptr.astype(index_type)
     pull = np.full((n_dimensions + 1, n), np.nan, np.float32)
     workers.run(attraction(points, Edges.of(roots), False, pull))
     np.testing.assert_allclose(pull, pulls(points, roots), atol=1e-5)
@@ -79,6 +82,14 @@ def test_large_maps_take_the_grid_or_a_tree_that_is_renewed(workers, monkeypatch
     for _ in range(forces._TREE_LIFETIME + 1):
         measure(scattered(2, 3000, 500))
     assert used == ["grid_repulsion", "Tree", "Tree"]
+
+
+def test_totals_by_point_and_crowding(workers):
+    points, measure = scattered(2, 50, 3), forces.Forces(chain(50), workers)
+    u = 1 / (1 + cdist(points.T, points.T, "sqeuclidean")) - np.eye(50)
+    expected = np.column_stack([pulls(points, chain(50))[-1], u.sum(axis=1)])
+    np.testing.assert_allclose(measure.totals(points), expected, rtol=1e-5)
+    assert measure(points).crowding == pytest.approx(u.mean(), rel=1e-5)
 
 
 def test_the_tree_takes_a_far_group_as_one_source(workers):

@@ -29,6 +29,17 @@ def test_votes_are_by_affinities_of_half_the_neighbours(n_reference, k, workers)
     assert placement.n_neighbors(n_reference) == k
     divergences = np.sort(np.random.default_rng(0).random((1, k), np.float32))
     found = Neighbors(np.arange(k)[None], divergences)
-    labels = [np.where(np.arange(k) == voter, 0, -1) for voter in range(k)]
-    weights = placement.placed(found, np.zeros(1), np.ones((k, 2)), labels, workers).confidences
+    labels = [np.where(np.arange(k) == voter, 0, 1) for voter in range(k)]
+    votes = placement.placed(found, np.zeros(1), np.ones((k, 2)), labels, workers)
+    weights = np.where(votes.carried == 0, votes.confidences, 1 - votes.confidences)
     assert np.exp(stats.entropy(weights[0])) == pytest.approx(k / 2, rel=0.01)
+
+
+def test_draws_choose_among_the_neighbours_of_the_heavier_group(workers):
+    reference = np.random.default_rng(0).normal(size=(10, 2)).astype(np.float32)
+    reference[7:, 0] += 1000
+    indices, draws = np.tile(np.arange(10), (500, 1)), np.linspace(0.001, 0.999, 500)
+    placed = placement.place(indices, np.full(indices.shape, 0.1), reference, workers, draws)
+    gaps = np.linalg.norm(placed[:, None] - reference, axis=2)
+    assert gaps.min(axis=1).max() < 1e-4
+    assert set(gaps.argmin(axis=1)) == set(range(7))

@@ -1,0 +1,76 @@
+"""The regions' distances, their stress, and the walk that smooths over the graph."""
+
+import numpy as np
+import pytest
+from helpers import map_neighbors
+from scipy import optimize
+from scipy.spatial.distance import cdist, pdist
+from scipy.stats import spearmanr
+
+from psne_sc._core.layout.regions import Regions, target_distances
+from psne_sc._core.layout.start import region_start
+from psne_sc._core.layout.stress import Stress
+from psne_sc._core.layout.walk import Walk
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_stress_and_its_steps_follow_the_formula(rng):
+    sizes, points = rng.integers(1, 9, 12).astype(float), rng.normal(size=(12, 2))
+    distances = cdist(*[rng.normal(size=(12, 5))] * 2)
+    weights = np.outer(sizes, sizes) / (distances + np.diag(np.full(12, np.inf)))
+
+    def raw(flat):
+        lengths = cdist(*[flat.reshape(12, 2)] * 2)
+        scale = (weights * lengths * distances).sum() / (weights * distances**2).sum()
+        return (weights * (lengths - scale * distances) ** 2).sum()
+
+    stress = Stress(distances, sizes)
+    most = (weights * cdist(points, points) ** 2).sum()
+    assert stress(points) == pytest.approx(raw(points) / most)
+    gradient = optimize.approx_fprime(points.ravel(), raw, 1e-7).reshape(12, 2)
+    expected = -gradient / (4 * weights.sum(axis=1, keepdims=True))
+    np.testing.assert_allclose(stress.displacements(points), expected, atol=1e-5)
+
+
+def test_flat_distances_are_recovered(rng):
+    truth = rng.normal(size=(30, 2))
+    stress = Stress(cdist(truth, truth), rng.integers(1, 50, 30).astype(float))
+    np.testing.assert_allclose(pdist(stress.classical(40)), pdist(truth), atol=1e-5)
+    start = truth + 0.5 * rng.normal(size=truth.shape)
+    assert stress(stress.minimised(start)) < 1e-4 < stress(start)
+
+
+def test_distances_are_divergences_that_level_off(rng):
+    centres, sizes = np.vstack([rng.normal(size=(20, 6)), np.full(6, 1e3)]), np.r_[[50.0] * 20, 1]
+    found, divergences = target_distances(centres, sizes, np.eye(21)), cdist(centres, centres) ** 2
+    is_near = divergences < np.median(divergences)
+    np.testing.assert_allclose(found[is_near], divergences[is_near], rtol=0.1)
+    assert found[:20, :20].max() < found[20, 0] < 2 * found[:20, :20].max()
+
+
+@pytest.mark.parametrize("is_random", [False, True])
+def test_a_rolled_sheet_starts_flat(is_random, rng, workers):
+    places = rng.random((4000, 2), np.float32)
+    rolled = np.column_stack(
+        [np.cos(5.6 * places[:, 0]), np.sin(5.6 * places[:, 0]), 4 * places[:, 1]]
+    )
+    walk = Walk(map_neighbors(places, 12))
+    regions = Regions.of(rolled, walk, rng, workers)
+    start = region_start(regions, walk, 3, is_random, rng)
+    assert spearmanr(pdist(rolled[:300]), pdist(places[:300]))[0] < 0.85
+    assert spearmanr(pdist(start[:300]), pdist(places[:300]))[0] > 0.95
+
+
+def test_equal_samples_feel_no_stress(rng, workers):
+    regions = Regions.of(np.ones((50, 3)), Walk(rng.integers(50, size=(50, 4))), rng, workers)
+    assert not regions.pull(rng.normal(size=(2, 50))).any()
+
+
+def test_the_walk_averages_over_its_targets(rng):
+    targets, values = rng.integers(40, size=(40, 5)), rng.normal(size=(40, 2))
+    expected = values[targets].mean(axis=1)[targets].mean(axis=1)
+    np.testing.assert_allclose(Walk(targets).mean(values, 2), expected, atol=1e-6)

@@ -1,0 +1,92 @@
+"""The map's shape can be read: branches, families, gaps."""
+
+import numpy as np
+import pytest
+from helpers import apart, as_adata, clustered, embed, purity, sheet
+from scipy import sparse
+from scipy.spatial import KDTree, procrustes
+from scipy.spatial.distance import pdist
+from scipy.stats import spearmanr
+from sklearn.metrics import silhouette_score
+
+import psne_sc
+
+
+def observed(log_rates, rng):
+    rates = np.exp(log_rates + rng.normal(size=log_rates.shape[1]))
+    rates *= np.exp(0.15 * rng.normal(size=(len(rates), 3)) @ rng.normal(size=(3, rates.shape[1])))
+    return rng.poisson(800 * rates / rates.sum(axis=1, keepdims=True))
+
+
+def star(seed, n=2400, genes=300):
+    """Four branches from one root, and how far each cell has come on each."""
+    rng = np.random.default_rng(seed)
+    progress = np.eye(4)[np.arange(n) % 4] * rng.random((n, 1))
+    programs = 2 * rng.normal(size=(4, genes)) * (np.arange(genes) % 8 == np.arange(4)[:, None])
+    return observed(progress @ programs, rng), progress
+
+
+def families(seed, n=1800, genes=300):
+    """Three families of four types."""
+    rng, labels = np.random.default_rng(seed), np.arange(n) % 12
+    effects = rng.normal(size=(15, genes)) * (rng.random((15, genes)) < 0.3)
+    return observed(1.3 * effects[12 + labels // 4] + 0.6 * effects[labels], rng), labels
+
+
+@pytest.mark.parametrize("n_components", [2, 3])
+def test_branches_are_slender_and_whole(n_components):
+    counts, progress = star(n_components)
+    points = embed(counts, n_components=n_components)
+    assert apart(points[:, :2]) < 0.02
+    assert spearmanr(pdist(points[:600]), pdist(progress[:600], "cityblock"))[0] > 0.8
+    for along in progress.T:
+        spreads = np.linalg.svd(points[along > 0.2] - points[along > 0.2].mean(axis=0))[1]
+        assert spreads[0] > 1.8 * spreads[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"init_pos": "random"}, {"max_iter": 500}], ids=str)
+def test_gaps_between_families_are_wider_than_those_within(options):
+    counts, labels = families(0)
+    points = embed(counts, **options)
+    assert purity(points, labels) > 0.99
+    assert silhouette_score(points, labels // 4) > 0.65
+
+
+def test_clusters_open_no_holes_in_a_sheet_beside_them():
+    counts, places = sheet(2000, genes=300)
+    points = embed(np.vstack([counts, families(0)[0]]))[:2000]
+    pairs = KDTree(places).query_pairs(0.25, output_type="ndarray")[::20]
+    gaps = KDTree(points).query(points[pairs].mean(axis=1))[0]
+    assert np.quantile(gaps, 0.99) < 3 * np.median(gaps)
+
+
+def test_seeds_agree_and_a_given_start_is_followed():
+    adata = psne_sc.datasets.pbmc()
+    points = embed(adata)
+    assert spearmanr(pdist(points), pdist(embed(adata, random_state=1)))[0] > 0.95
+    turned = points @ [[0, 1], [1, 0]]
+    again = embed(adata, init_pos=turned, random_state=2)
+    assert procrustes(again, turned)[2] < 0.05
+    assert min(np.corrcoef(a, b)[0, 1] for a, b in zip(again.T, turned.T, strict=True)) > 0.9
+
+
+@pytest.mark.parametrize("flavor", ["fitted", "counts"])
+def test_copies_lie_on_their_originals_and_make_no_islands(flavor):
+    distinct = clustered(400, types=2, labels=np.arange(400) < 40)
+    rows = np.r_[np.arange(400), np.tile(np.arange(40), 30)]
+    with pytest.warns(UserWarning, match="copies"):
+        points = embed(sparse.csr_matrix(distinct.X[rows]), flavor=flavor)
+    np.testing.assert_array_equal(points, points[rows])
+    assert pdist(points[:40]).mean() < pdist(points[40:400]).mean()
+    assert purity(points[:400], distinct.obs["label"]) > 0.99
+
+
+def test_copies_are_not_each_others_neighbours():
+    rows = np.r_[np.arange(240), np.tile(np.arange(0, 240, 3), 20)]
+    adata = as_adata(clustered().X[rows])
+    with pytest.warns(UserWarning, match="copies"):
+        psne_sc.pp.neighbors(adata)
+    tails, heads = adata.obsp["distances"].nonzero()
+    assert (rows[tails] != rows[heads]).all()
+    assert (rows[tails] % 3 == rows[heads] % 3).all()
+    assert np.bincount(heads).max() < 100  # No original is a hub.
