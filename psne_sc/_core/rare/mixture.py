@@ -13,7 +13,7 @@ from .outliers import FEWEST_MEMBERS, Background, log_likelihood_ratio
 from .profiles import RareTypes
 
 FEWEST_MARKERS, MOST_MARKERS = 5, 40
-_FEWEST_AROUND, _MOST_AROUND = 100, 600  # The samples that a type is told from.
+_FEWEST_AROUND, _MOST_AROUND = 100, 600  # The samples nearby that a type is compared with.
 _ROUNDS = 3
 _PENALTY = 2.0  # On the log odds of membership, as counts are not quite Poisson.
 
@@ -57,7 +57,7 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
 def _raised_genes(
     candidates: Candidates, core: Array, counts: csr_matrix, least_ratio: float
 ) -> Array | None:
-    """The genes that a core has most in excess of its clusters, padded with -1, if enough are."""
+    """The genes that a core has most in excess of its clusters, padded with -1. None if too few."""
     clusters, rates = candidates.background.clusters, candidates.background.rates
     expected = np.bincount(clusters[core], candidates.sizes[core], len(rates)).astype("f4") @ rates
     totals = gene_totals(counts, core)

@@ -26,7 +26,7 @@ class RareTypes:
     usual_rates: Array  # In the samples around it.
     log_odds: Array  # Of being a member, before the counts are seen.
     centres: Array  # Of the members, in the divergence's metric.
-    reaches: Array  # The squared distance from the centre beyond which members grow unlikely.
+    reaches: Array  # A squared radius about the centre, beyond which members grow unlikely.
     codes: Array  # Types x a few axes: where the members stand.
 
     def __len__(self) -> int:
@@ -43,7 +43,7 @@ class RareTypes:
         return RareTypes(genes, rates, self.usual_rates, *rest)
 
     def markers(self) -> list[Array]:
-        """Return each type's markers, those that tell its members best first."""
+        """Return each type's markers, the most informative first."""
         gains = self.rates * np.log(self.rates / self.usual_rates) - self.rates + self.usual_rates
         ranks = np.argsort(-gains, axis=1, kind="stable")
         n_markers = (self.rates > self.usual_rates).sum(axis=1)

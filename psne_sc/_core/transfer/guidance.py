@@ -1,7 +1,7 @@
 """A metric learnt from some labels: the directions that part the classes are stretched.
 
-They are the linear discriminants that are stronger than shuffled labels give. A sample's
-own label plays no part in where it goes, so nothing is drawn that the counts do not hold.
+They are the linear discriminants that are stronger than shuffled labels give. A sample's own label
+plays no part in where it goes, so nothing is drawn that the counts do not hold.
 """
 
 import numpy as np

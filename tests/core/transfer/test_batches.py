@@ -11,8 +11,8 @@ from psne_sc._core.runtime.threads import Workers
 from psne_sc._core.transfer import field
 from psne_sc._core.transfer.anchors import whole_shifts
 from psne_sc._core.transfer.batches import correct_batches
-from psne_sc._core.transfer.clusters import batch_members
-from psne_sc._core.transfer.overlap import LEAST_OVERLAP
+from psne_sc._core.transfer.clusters import Clusters, batch_members
+from psne_sc._core.transfer.overlap import LEAST_OVERLAP, overlap
 
 TWO = np.arange(1200) % 2
 
@@ -51,6 +51,17 @@ def test_common_types_mix_and_the_others_stay_apart(clouds, rng, workers, streng
     assert purity(correction.points, labels) > 0.99
     assert correction.overlaps[0] > 0.85
     assert np.allclose(correction.points.mean(axis=0), points.mean(axis=0), atol=1e-3)
+
+
+def test_a_loose_type_of_one_batch_is_not_drawn_in(rng, workers):
+    is_own, distances = (TWO == 1) & (np.arange(1200) < 120), []
+    for points in rng.normal(size=(6, 1200, 16)).astype(np.float32):
+        points[:, 0] += 3 * TWO
+        points[is_own] *= 2.5
+        points[is_own, :2] += [-4.5, 8]
+        corrected = correct_batches(points, TWO, rng, workers).points
+        distances.append(corrected[is_own, 1].mean() - corrected[::2, 1].mean())
+    assert np.mean(distances) > 6.8
 
 
 def test_batches_mix_where_noise_is_slight_beside_their_effect(clouds, rng, workers):
@@ -135,6 +146,23 @@ def test_batches_that_vary_along_other_axes_have_little_overlap(rng, workers):
     points = rng.normal(size=(1200, 10)).astype(np.float32)
     points[np.arange(1200), TWO] *= 4
     assert correct_batches(points, TWO, rng, workers).overlaps[0] < LEAST_OVERLAP
+
+
+def test_batches_that_only_touch_have_little_overlap(rng):
+    """A tenth of the samples lie in a common cluster, and the others in their batch's own."""
+    points, centres = rng.normal(size=(1200, 2)), np.array([[0.0, 0], [99, 0], [0, 99]])
+    points += centres[(1 + TWO) * (np.arange(1200) >= 120)]
+    sizes = np.array([[60, 540, 0], [60, 0, 540]])
+    clusters = Clusters(centres, np.zeros((2, 3, 2)), sizes, np.ones(3), np.eye(2), False)
+    assert 0.15 < overlap(points, points, batch_members(TWO), clusters, rng) <= 0.25
+
+
+@pytest.mark.parametrize(("is_anchored", "share"), [(False, 0.01), (True, 0.5)])
+def test_a_reference_counts_as_half_of_the_shifts(is_anchored, share):
+    shifts, sizes = np.array([[[0.0, 0]], [[2, 1]]]), np.array([[990.0], [10]])
+    clusters = Clusters(np.zeros((1, 2)), shifts, sizes, np.ones(1), np.eye(2), is_anchored)
+    expected = np.cov(shifts[:, 0].T, aweights=[1 - share, share], ddof=0)
+    np.testing.assert_allclose(clusters.shift_covariance(), expected)
 
 
 def test_empty_dimensions_change_nothing(clouds, workers):
