@@ -3,7 +3,9 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from ._core.options import LayoutOptions
 from ._core.transfer.overlap import LEAST_OVERLAP
 
 WARNING, INFO, HINT = 1, 2, 3  # scanpy's levels of verbosity.
+_subject = ContextVar("subject", default="")
 
 
 def verbosity() -> int:
@@ -32,7 +35,17 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("psne_sc.", "sklearn.utils")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(_subject.get() + message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def speaking_of(subject: str) -> Iterator[None]:
+    """Begin each warning with these words."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def report_fit(rates: FittedRates | None, params: Mapping[str, Any]) -> None:

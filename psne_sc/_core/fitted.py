@@ -52,10 +52,10 @@ class FittedRates:
     def divergence(self, workers: Workers) -> RateDivergence:
         return rate_divergence(self.model, self.guided, workers).with_axes(self.rare)
 
-    def points(self) -> Array:
+    def points(self, with_rare: bool = True) -> Array:
         """Return points whose squared distances are about the divergences."""
         points = self.guided @ metric_root(self.model)
-        return points if self.rare is None else np.hstack([points, self.rare])
+        return np.hstack([points, self.rare]) if with_rare and self.rare is not None else points
 
 
 @interruptible

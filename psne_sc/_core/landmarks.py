@@ -1,15 +1,15 @@
 """A stored map's landmarks, among which new samples are placed and judged."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .arrays import Array, CountSource
-from .fitted import FittedRates
 from .graph.divergence import RateDivergence
 from .graph.inverted_file import InvertedFile
 from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.search import MOST_EXACT_SEARCH
+from .joint.geometry import Rates
 from .layout.landmarks import pieces
 from .layout.placement import Placed, joined, n_neighbors, placed
 from .runtime.interrupts import interruptible
@@ -19,9 +19,9 @@ from .transfer.novelty import calibrating_rows, misfits
 _RECALL = 0.95
 
 
-def _factor_points(rates: FittedRates) -> Array:
+def _factor_points(rates: Rates) -> Array:
     """Without the rare types' axes, on which a known type of a few samples would look new."""
-    return replace(rates, rare=None).points()
+    return rates.points(with_rare=False)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Landmarks:
 
     @classmethod
     def of(
-        cls, rates: FittedRates, coordinates: Array, labels: list[Array], workers: Workers
+        cls, rates: Rates, coordinates: Array, labels: list[Array], workers: Workers
     ) -> "Landmarks":
         divergence, index = rates.divergence(workers), None
         if len(coordinates) > MOST_EXACT_SEARCH:
@@ -50,13 +50,13 @@ class Landmarks:
         to_keys = RateDivergence(queries, self.divergence.keys)
         return exact_neighbors(to_keys, n_neighbors(len(self.points)), workers, own)
 
-    def place(self, new: FittedRates, workers: Workers) -> Placed:
+    def place(self, new: Rates, workers: Workers) -> Placed:
         found = self.neighbors(new.divergence(workers).queries, workers)
         misfit = misfits(_factor_points(new), found.indices, self.points, workers)
         return placed(found, misfit, self.coordinates, self.labels, workers)
 
     @interruptible
-    def place_all(self, new: FittedRates, source: CountSource, workers: Workers) -> Placed:
+    def place_all(self, new: Rates, source: CountSource, workers: Workers) -> Placed:
         """Place the samples piece by piece, where their counts live."""
         return joined(source.run(Landmarks.place, self, pieces(new), workers, "placing"))
 

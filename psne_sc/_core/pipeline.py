@@ -2,24 +2,26 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, issparse
 
 from .arrays import Array, run_once
-from .fitted import FittedRates
 from .graph.affinities import NEIGHBORS_PER_PERPLEXITY, dense_affinities, sparse_affinities
 from .graph.copies import Copies
 from .graph.divergence import CountDivergence, Geometry
 from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.search import nearest_over_draws
+from .joint.counts import JointCounts
+from .joint.fit import posterior
+from .joint.geometry import Rates
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
 from .layout.landmarks import landmark_rows, place_the_rest
 from .layout.start import principal_components, random_start, standardised
 from .model.counts import Counts
 from .options import LayoutOptions
-from .posterior import Posterior
 from .runtime.interrupts import interruptible
 from .runtime.threads import Workers
 
@@ -28,11 +30,11 @@ _COUNT_COMPONENTS = 30  # Principal components that stand for the counts, for th
 
 @interruptible
 def rate_neighbors(
-    counts: Counts, rates: FittedRates, k: int, seed: int, workers: Workers
+    counts: Counts | JointCounts, rates: Rates, k: int, seed: int, workers: Workers
 ) -> Array:
     """Return each sample's k neighbours. Its own copies are not among them, if others suffice."""
     rng, everyone = np.random.default_rng([seed, 2]), slice(None)
-    samples = Posterior.of(counts, rates, rng)
+    samples = posterior(counts, rates, rng)
     copies = None if counts.originals is None else Copies.of(counts.originals)
     if copies and len(copies.originals) > k:
         samples = samples[copies.originals]
@@ -43,14 +45,17 @@ def rate_neighbors(
 
 @interruptible
 def embed(
-    counts: Counts, rates: FittedRates | csr_matrix, options: LayoutOptions, workers: Workers
+    counts: Counts | JointCounts,
+    rates: Rates | csr_matrix,
+    options: LayoutOptions,
+    workers: Workers,
 ) -> Layout:
     """Lay out samples that are compared by their fitted rates, or by their counts."""
     if options.flavor == "paper":
         return _embed_as_published(rates, options, workers)
     rng = np.random.default_rng([options.random_state, 2])
-    is_fitted = isinstance(rates, FittedRates)
-    samples = Posterior.of(counts, rates, rng) if is_fitted else rates
+    is_fitted = not issparse(rates)
+    samples: Any = posterior(counts, rates, rng) if is_fitted else rates
     lay_out = partial(_embed_rates, counts) if is_fitted else _embed_counts
     if counts.originals is None:
         return lay_out(samples, options, rng, workers)
@@ -88,7 +93,7 @@ def _embed_counts(
 
 
 def _embed_rates(
-    counts: Counts,
+    counts: Counts | JointCounts,
     samples: Geometry,
     options: LayoutOptions,
     rng: np.random.Generator,

@@ -1,10 +1,10 @@
 """Checks of single arguments. Each error says what would be right."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from enum import Enum
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,10 @@ from .host import default_threads, usable_cores
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 Rng = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | Sequence[int] | Seed
+
+
+Value = TypeVar("Value")
+ByModality: TypeAlias = Value | Mapping[str, Value]
 
 
 class Default(Enum):

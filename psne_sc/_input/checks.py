@@ -20,6 +20,7 @@ from .._core.runtime.threads import Workers
 from .._report import warn
 from . import pitfalls
 from .arguments import AUTO, flag
+from .features import is_expression
 from .limits import refuse_beyond_memory
 from .options import Resolved
 from .sources import as_source
@@ -49,6 +50,7 @@ class Selection:
     # More warnings, given the mask of the features that are used in the end.
     feature_warnings: Callable[[Array], Iterable[str | None]] | None = None
     covariates: Array | None = None  # Samples x columns.
+    modality: str | None = None  # Its name, if it is one of several.
 
     @property
     def used(self) -> Array:
@@ -93,7 +95,8 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
 
 def warn_of_empty(selection: Selection, counts: Counts) -> None:
     """For calls that place samples: warn of those that have no counts, even after pooling."""
-    if n_empty := int((counts.samples.totals == 0).sum()):
+    # One of several modalities may be missing.
+    if selection.modality is None and (n_empty := int((counts.samples.totals == 0).sum())):
         marked = f" `obs[{selection.empty_key!r}]` marks them." if selection.empty_key else ""
         if counts.pooling:
             marked = " Their neighbours in `smooth_over` are empty too."
@@ -195,7 +198,11 @@ def _refuse_transformed(
     sample = load_rows(whole, workers, rows[evenly_spaced(len(rows), _ROWS_TO_JUDGE)])
     sample.data[is_invalid(sample.data)] = 0
     sample.eliminate_zeros()
-    if transform := guess_transform(sample) if is_fractional else guess_rounded(sample):
+    transform = guess_transform(sample) if is_fractional else guess_rounded(sample)
+    # Genes may have estimated counts. For antibodies and peaks, fractions nearly always mean this.
+    if is_fractional and selection.modality and not is_expression(selection.modality):
+        transform = transform or "transformed, as by CLR or TF-IDF (it holds fractions)"
+    if transform:
         raise ValueError(
             f"{selection.label} looks {transform}, but p-SNE needs raw counts. "
             f"{_where_counts_are(selection, workers)} "

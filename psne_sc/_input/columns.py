@@ -14,6 +14,7 @@ from . import arguments
 from .covariates import covariate_values
 from .groups import as_columns, as_table, batch_codes, group_codes
 from .labels import label_codes
+from .multimodal import is_mudata, merged, modality_columns
 from .names import in_order
 from .places import as_places, overlaid
 
@@ -70,7 +71,18 @@ def places_of(adata: AnnData, asked: Mapping[str, Any], name: str) -> Places | N
 
 def obs_column(adata: AnnData, argument: str, key: Any, name: str = "adata") -> pd.Series:
     """Return a column of `obs`, in memory even if the table is lazy."""
-    return in_memory(adata.obs, arguments.key(argument, key, adata.obs.columns, f"`{name}.obs`"))
+    arguments.key(argument, key, obs_keys(adata), f"`{name}.obs`")
+    if key in adata.obs.columns:
+        return in_memory(adata.obs, key)
+    held = {mod: in_memory(adata.mod[mod].obs, own) for mod, own in modality_columns(adata)[key]}
+    return merged(held, adata, key, name)
+
+
+def obs_keys(adata: AnnData) -> list[Any]:
+    """Return the names that `obs_column` finds: in a MuData, those of its modalities too."""
+    return list(
+        dict.fromkeys([*adata.obs.columns, *(modality_columns(adata) if is_mudata(adata) else ())])
+    )
 
 
 def joint_column(adata: AnnData, argument: str, keys: Any) -> pd.Series:
@@ -118,9 +130,9 @@ def _places_in(
     keys = arguments.column_names("smooth_over", asked.get("smooth_over"))
     over, label = None, f"`{name}.obs[{keys[0] if len(keys) == 1 else keys!r}]`"
     if len(keys) == 1:
-        choices = [*adata.obsm, *adata.obs.columns]
+        choices = [*adata.obsm, *obs_keys(adata)]
         arguments.key("smooth_over", keys[0], choices, f"`{name}.obs` or `{name}.obsm`")
-    if len(keys) == 1 and keys[0] not in adata.obs.columns:
+    if len(keys) == 1 and keys[0] not in obs_keys(adata):
         over, label = adata.obsm[keys[0]], f"`{name}.obsm[{keys[0]!r}]`"
         over = over.to_memory() if hasattr(over, "to_memory") else over
     elif keys:

@@ -8,6 +8,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .multimodal import is_mudata
+
 _MOST_KEYS = 10
 
 
@@ -19,6 +21,12 @@ def require_anndata(adata: Any, name: str = "adata") -> None:
     if part := _part_to_pass(adata, name):
         advice = f"Pass {part}."
     raise TypeError(f"`{name}` must be an AnnData, not {type(adata).__name__}. {advice}")
+
+
+def require_annotated(data: Any, name: str = "adata") -> None:
+    """Refuse what is neither an AnnData nor a MuData."""
+    if not is_mudata(data):
+        require_anndata(data, name)
 
 
 def require_matrix(matrix: Any) -> None:

@@ -47,14 +47,29 @@ def _columns(name: str, value: Any) -> Any:
 _positive = partial(number, low=0, ends="()")
 
 OPTIONS = {
-    "layer": Option("The layer that holds raw counts. By default they are read from ``adata.X``."),
+    "layer": Option(
+        """The layer that holds raw counts. By default they are read from ``adata.X``. This,
+        `use_raw`, `mask_var` and `size_factors` may each be a dictionary by modality."""
+    ),
     "use_raw": Option(
-        "Read the counts from ``adata.raw``.", lambda name, value: flag(name, value or False)
+        "Read the counts from ``adata.raw``.",
+        lambda name, value: value if isinstance(value, Mapping) else flag(name, value or False),
     ),
     "mask_var": Option(
         """The genes to use: the name of a boolean column of ``var``, a boolean array, a Series by
         gene name, or None for all. Left out, it is ``var["highly_variable"]`` if that exists, with
         a warning."""
+    ),
+    "modality_key": Option(
+        """The column of ``var`` that tells each feature's modality, such as ``"feature_types"``.
+        Each then has its own depth, features and noise, as those of a MuData have.""",
+        defaults=_fitted(),
+    ),
+    "modality_weights": Option(
+        """A dictionary of the modalities' shares in the result. If all are named, only their ratios
+        matter; 0 leaves one out. Those not named share the rest by their ratios of signal to
+        noise, as held-out counts tell them, and hashtags and guides get none.""",
+        defaults=_fitted(),
     ),
     "flavor": Option(
         """What is compared, and how. ``"fitted"``: rates from a low-rank Poisson model.

@@ -1,7 +1,7 @@
 """Tell of columns that are not genes, and of rows that are not cells, mostly by their names."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,14 +94,16 @@ class NamedMatrix:
 
     def _mixed_types(self, types: FeatureTypes, used: Array) -> str | None:
         sizes = types.values[used].dropna().astype(object).value_counts()
-        if len(sizes) < 2 or any(_BIOTYPE.fullmatch(str(kind)) for kind in sizes.index):
+        if len(sizes) < 2 or are_biotypes(sizes.index):
             return None
         main = next((k for k in sizes.index if _EXPRESSION.fullmatch(str(k))), sizes.index[0])
         listed = ", ".join(f"{size:,} {kind!r}" for kind, size in sizes.iloc[:5].items())
+        key = f"`modality_key={types.values.name!r}`"
+        offer = f"To use each type as a modality, pass {key}. " * (self.owner == "adata")
         return (
             f"The features are of mixed types (`var[{types.values.name!r}]`: {listed}). A few "
-            "hashtags or antibodies can outweigh all the genes, and split every cell type. To use "
-            f"one type, {self._advice(types.recipe.replace('{}', repr(main)), used)}"
+            f"hashtags or antibodies can outweigh all the genes, and split every cell type. {offer}"
+            f"To use one type, {self._advice(types.recipe.replace('{}', repr(main)), used)}"
         )
 
     def _not_genes(self, used: Array, warned_of: tuple[str, ...]) -> str | None:
@@ -155,6 +157,16 @@ class NamedMatrix:
     def _advice(self, mask: str, used: Array) -> str:
         ending = "." if used.all() else ", joined to any present mask with `&`."
         return self.leave_out.replace("{}", mask) + ending
+
+
+def are_biotypes(kinds: Iterable[Any]) -> bool:
+    """Whether types of features are those of genes, and not of measurements."""
+    return any(_BIOTYPE.fullmatch(str(kind)) for kind in kinds)
+
+
+def is_expression(modality: str | None) -> bool:
+    """Whether a modality is named like gene expression."""
+    return _EXPRESSION.fullmatch(str(modality)) is not None
 
 
 def type_columns(var: Any) -> list[str]:

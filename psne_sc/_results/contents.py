@@ -1,22 +1,33 @@
 """Genes, fits and coordinates: packed for saving, and checked against the object when read."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array
+from .._core.arrays import Array, Result
 from .._core.covariates import CovariateEffects
 from .._core.fitted import PER_SAMPLE, FittedRates
+from .._core.joint.geometry import Joint, Rates
 from .._core.model.model import MODEL_FIELDS, RateModel
 from .._core.rare.profiles import RareTypes
 from .._core.runtime.interrupts import interruptible
 from .._input.matching import GeneSet
 from .._report import say, warn
-from .entries import OF_FORMAT_2, Entry, UnusableEntryError, has_fit, kind_of, read_entry
+from .entries import (
+    OF_FORMAT_2,
+    Entry,
+    UnusableEntryError,
+    has_fit,
+    kind_of,
+    modalities_of,
+    modality_prefix,
+    read_entry,
+)
 from .marks import are_among, mark_rows
 
 # The keys in `obsm` end in the name of their field, or in these.
@@ -61,32 +72,59 @@ def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, 
     return stored, {name: getattr(rates, field) for field, name in keys.items()}
 
 
-def unpack_rates(adata: AnnData, key: str) -> FittedRates | None:
+def unpack_rates(adata: AnnData, key: str) -> Rates | None:
     """Return the fit of the entry under `key`, or None if it has none that fits the object."""
+    return (
+        _if_usable(adata, key, partial(read_joint, adata, key))
+        if modalities_of(adata.uns[key])
+        else unpack_part(adata, key, None)
+    )
+
+
+def unpack_part(adata: AnnData, key: str, modality: str | None) -> FittedRates | None:
+    """Likewise for one modality, or for None, the only one."""
+    return _if_usable(adata, key, partial(read_rates, adata, key, modality=modality))
+
+
+def _if_usable(adata: AnnData, key: str, read: Callable[[], Result]) -> Result | None:
     try:
-        return read_rates(adata, key) if has_fit(read_entry(adata, key)) else None
+        return read() if has_fit(read_entry(adata, key)) else None
     except UnusableEntryError as error:
         say(f"    not using the rates of {key!r}: {error.problem}")
         return None
 
 
-def read_genes(adata: AnnData, key: str, name: str = "adata") -> GeneSet:
+def read_joint(adata: AnnData, key: str, name: str = "adata") -> Joint[FittedRates]:
+    """Return the fits of all modalities of the entry under `key`, or refuse them."""
+    names = modalities_of(adata.uns[key])
+    parts = {modality: read_rates(adata, key, name, modality) for modality in names}
+    scales = _finite({m: adata.uns[key]["modalities"][m]["scale"] for m in names}, names)
+    if scales is None:
+        raise UnusableEntryError(key, name, "the scales of its modalities are damaged")
+    return Joint(parts, {modality: float(scale) for modality, scale in scales.items()})
+
+
+def read_genes(
+    adata: AnnData, key: str, name: str = "adata", modality: str | None = None
+) -> GeneSet:
     """Return the gene set of the map under `key`, or refuse it."""
-    genes = unpack_genes(read_entry(adata, key, name))
+    genes = unpack_genes(read_entry(adata, key, name, modality))
     if genes.used.shape != genes.names.shape or genes.totals.shape != (genes.used.sum(),):
         raise UnusableEntryError(key, name, "its lists of genes differ in length")
     return genes
 
 
 @interruptible
-def read_rates(adata: AnnData, key: str, name: str = "adata") -> FittedRates:
+def read_rates(
+    adata: AnnData, key: str, name: str = "adata", modality: str | None = None
+) -> FittedRates:
     """Return the fit of the entry under `key`, or refuse it unless every sample is from it."""
-    entry = read_entry(adata, key, name)
-    is_map, keys = kind_of(entry) == "map", per_sample_keys(key)
+    entry = read_entry(adata, key, name, modality)
+    is_map, keys = kind_of(entry) == "map", per_sample_keys(modality_prefix(key, modality))
     model, parts = _model(entry["rates"]), _optional_parts(entry["rates"])
     if model is None or parts is None:
         raise UnusableEntryError(key, name, "its rate model is damaged")
-    if is_map and model.genes.max() >= len(read_genes(adata, key, name).totals):
+    if is_map and model.genes.max() >= len(read_genes(adata, key, name, modality).totals):
         raise UnusableEntryError(key, name, "its rate model is damaged")
     held = {"factors", *np.asarray(entry["rates"]["per_sample"]).ravel()}
     arrays: dict[str, Any] = {f: _rows(adata, keys[f], key, name) for f in keys if f in held}

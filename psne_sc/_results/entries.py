@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from .._core.model.model import MODEL_FIELDS
 from .._input import arguments
-from .._input.containers import require_anndata
+from .._input.containers import require_annotated
 from .owners import owners_among
 
 FORMAT_VERSION = 3
@@ -86,7 +86,7 @@ def kind_of(entry: Any) -> str | None:
 
 def is_placed(entry: Entry) -> bool:
     """Whether a map holds only coordinates, as `tl.ingest` leaves it."""
-    return not any(field in entry for field in (*_OF_LAYOUT, "genes", "rates"))
+    return not any(field in entry for field in (*_OF_LAYOUT, "genes", "rates", "modalities"))
 
 
 def has_fit(entry: Entry) -> bool:
@@ -96,12 +96,45 @@ def has_fit(entry: Entry) -> bool:
     return kind_of(entry) == "graph"
 
 
-def read_entry(adata: AnnData, key: str, name: str = "adata") -> Entry:
-    """Return `uns[key]`, one of ours, in today's format and with all its fields."""
+def modalities_of(entry: Entry) -> list[str]:
+    """Return the modalities of a joint fit, the heaviest first. Other entries have none."""
+    held, weights = entry.get("modalities"), entry["params"].get("modality_weights")
+    if not isinstance(held, Mapping) or not isinstance(weights, Mapping):
+        return []
+    names = [name for name, weight in weights.items() if np.any(weight)]
+    return sorted(names, key=lambda name: (-weights[name], name))
+
+
+def modality_prefix(key: str, modality: str | None) -> str:
+    """Return what the keys in `obsm` of a modality's arrays begin with."""
+    return key if modality is None else f"{key}_{modality}"
+
+
+def modality_params(params: Mapping[str, Any], modality: str) -> dict[str, Any]:
+    """Return the options as they held for one modality."""
+    own = {
+        option: value.get(modality) if isinstance(value, Mapping) else value
+        for option, value in params.items()
+        if option not in ("modality_key", "modality_weights")
+    }
+    return {option: value for option, value in own.items() if value is not None}
+
+
+def read_entry(adata: AnnData, key: str, name: str = "adata", modality: str | None = None) -> Entry:
+    """Return `uns[key]`, one of ours, in today's format and with all its fields.
+
+    One `modality` of a joint entry is returned as if it had been mapped alone.
+    """
     entry = adata.uns[key]
     require_readable(entry, key)
     for version in range(entry["format_version"], FORMAT_VERSION):
         entry = _MIGRATIONS[version](entry) | {"format_version": version + 1}
+    if modality is not None:
+        own, params = entry["modalities"].get(modality), modality_params(entry["params"], modality)
+        if not _has(own, "scale"):
+            raise UnusableEntryError(key, name, f"it lacks the modality {modality!r}")
+        entry = {field: v for field, v in entry.items() if field != "modalities"}
+        entry |= {**own, "params": params}
     missing = [path for path in _required(entry) if not _has(entry, path)]
     if missing:
         raise UnusableEntryError(key, name, f"it lacks {', '.join(missing[:3])}")
@@ -149,6 +182,11 @@ _MIGRATIONS: dict[int, Callable[[Entry], dict[str, Any]]] = {1: _from_format_1, 
 
 
 def _required(entry: Entry) -> Iterator[str]:
+    if modalities_of(entry):  # Each one's fields are checked as it is read.
+        yield from (
+            (*_OF_LAYOUT, "row_marks.map", "params.flavor") if kind_of(entry) == "map" else ()
+        )
+        return
     if kind_of(entry) == "map" and not is_placed(entry):
         yield from _OF_MAP
         yield "row_marks.pairs" if has_fit(entry) else "params.epsilon"
@@ -195,7 +233,7 @@ def maps_in(adata: AnnData) -> dict[str, str]:
 
 def find_map(adata: AnnData, key: Any, name: str = "adata") -> str:
     """Return the key in `uns` of the map that the user means: the named, default or only one."""
-    require_anndata(adata, name)
+    require_annotated(adata, name)
     maps = maps_in(adata)
     if key is None:
         # Another map must not stand in for a default one of which a part was lost.

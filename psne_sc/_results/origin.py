@@ -9,9 +9,10 @@ from anndata import AnnData
 
 from .._core.model.windows import Places
 from .._input.arguments import AUTO
-from .._input.columns import places_of
+from .._input.columns import obs_keys, places_of
+from .._input.parts import Part
 from .._report import warn
-from .entries import Entry
+from .entries import Entry, modality_params
 
 _BY_SAMPLE = "size_factors", "batch_key", "covariates", "labels_key", "smooth_over", "smooth_within"
 
@@ -46,6 +47,8 @@ def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
     params, found = adata.uns[key]["params"], {}
     for option in _BY_SAMPLE:
         value = params.get(option)
+        if isinstance(value, Mapping):  # See `modalities_in`.
+            continue
         if np.ndim(value):
             value = listed(value)
         if isinstance(value, bool | np.bool_):
@@ -60,7 +63,8 @@ def columns_of(adata: AnnData, key: str) -> dict[str, Any]:
                 f"rates are fitted without it; pass `{option}` to name another column."
             )
     if "smooth_over" in found:
-        return found | {"smooth_width": params.get("smooth_width")}
+        width = params.get("smooth_width")  # Those that differ by modality are chosen again.
+        return found | {"smooth_width": None if isinstance(width, Mapping) else width}
     return found | {"smooth_within": None}
 
 
@@ -76,9 +80,29 @@ def smoothed_places(adata: AnnData, params: Mapping[str, Any], name: str) -> Pla
         return None
 
 
+def modalities_in(adata: AnnData, key: str, parts: Mapping[str, Part]) -> dict[str, Any]:
+    """Return the options by which the entry under `key` read those modalities that are left."""
+    params = adata.uns[key]["params"]
+    own = {name: modality_params(params, name) for name in parts}
+    found: dict[str, Any] = {"layer": {}, "use_raw": {}, "mask_var": {}, "size_factors": {}}
+    for name, part in parts.items():
+        found["layer"][name] = own[name].get("layer")
+        found["use_raw"][name] = use_raw = bool(own[name].get("use_raw", False))
+        found["size_factors"][name] = np.asarray(own[name].get("size_factors", "totals")).item()
+        found["mask_var"][name] = None
+        if "mask_var" in own[name] and name in adata.uns[key].get("modalities", ()):
+            chosen = _stored_mask(adata.uns[key]["modalities"][name], part.features(use_raw))
+            var = (part.holder.raw if use_raw else part.holder).var
+            found["mask_var"][name] = mask = np.zeros(len(var.index), bool)
+            mask[part.columns(use_raw)] = True if chosen is None else chosen
+    weights = params.get("modality_weights", {})
+    found["modality_weights"] = {name: weights.get(name, 0) for name in parts} if weights else None
+    return found | {"check_values": bool(params.get("check_values", True))}
+
+
 def has_columns(adata: AnnData, names: Any) -> bool:
     """Whether `obs` has the column, or all the columns, that an option of `params` names."""
-    return all(name in adata.obs.columns for name in listed(names))
+    return all(name in obs_keys(adata) for name in listed(names))
 
 
 def listed(value: Any) -> list[Any]:

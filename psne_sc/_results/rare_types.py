@@ -1,6 +1,7 @@
 """The column of `obs` that tells which cells are of a rare type, and by which genes."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import pandas as pd
 
@@ -22,6 +23,12 @@ def rare_type_labels(rates: FittedRates, gene_names: pd.Index) -> "pd.Categorica
     markers = [gene_names[genes].astype(str).unique() for genes in rates.rare_types.markers()]
     names = pd.Index(distinct_names([list(own) for own in markers]))
     return pd.Categorical.from_codes(memberships(rates.rare, rates.rare_types), names)
+
+
+def joined_labels(found: Sequence["pd.Categorical | None"]) -> "pd.Categorical | None":
+    """Return each cell's rare type in the first modality that gives it one."""
+    columns = [pd.Series(labels).astype(object) for labels in found if labels is not None]
+    return pd.Categorical(reduce(pd.Series.combine_first, columns)) if columns else None
 
 
 def distinct_names(markers: Sequence[Sequence[str]]) -> list[str]:

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._core.arrays import Array, run_once
+from .._core.arrays import Array, CountSource, run_once
 from .._core.fitted import FittedRates
 from .._core.graph.divergence import CountDivergence
 from .._core.graph.neighbors import exact_neighbors
+from .._core.joint.geometry import Rates
 from .._core.landmarks import Landmarks
 from .._core.layout.landmarks import landmark_rows
 from .._core.layout.placement import Placed, n_neighbors, placed
@@ -62,6 +63,15 @@ class PlacedQuery:
 
 
 @dataclass(frozen=True)
+class Projection:
+    """New samples under a reference's model."""
+
+    rates: FittedRates
+    shallowness: Array  # How many times shallower each is than the reference's shallow samples.
+    trust: Array | None
+
+
+@dataclass(frozen=True)
 class Reference:
     """What new samples are compared with."""
 
@@ -81,37 +91,63 @@ class Reference:
         workers: Workers,
     ) -> PlacedQuery:
         """Place new samples, and vote on each of the reference's `labels`, which are codes."""
+        counts, columns = self.shared_counts(selection, align, check_values, workers)
+        if not isinstance(self.rates, FittedRates):
+            return self._by_counts(self.rates, counts, columns, labels, workers)
+        rows = landmark_rows(self.rates, np.random.default_rng(0), counts.source, workers)
+        new, known = self.projected(counts, columns, rows, align, workers), self.rates[rows]
+        found = self.placed(
+            as_compared(known, align),
+            new.rates,
+            new.shallowness,
+            rows,
+            labels,
+            counts.source,
+            workers,
+        )
+        return PlacedQuery(*found, counts.survey.totals == 0, new.trust)
+
+    def projected(
+        self, counts: Counts, columns: Array, landmarks: Array, align: bool, workers: Workers
+    ) -> Projection:
+        """Return the new samples under the model."""
+        # Totals lack the missing genes. The reference tells what share that is, roughly.
+        totals, model, missing = self.genes.totals, self.rates.model, 0.0
+        if counts.modality.is_sized_by_totals:
+            missing = float(totals[columns < 0].sum() / totals.sum())
+        else:
+            _warn_of_other_exposure(counts, columns[model.genes], model)
+        new, trust = new_rates(self.rates[landmarks], counts, columns, missing, align, workers)
+        # Missing genes add only noise, so they are excused twice over.
+        depths = (1 - missing) * counts.samples.sizes / model.typical_size
+        return Projection(new, model.shallow_size / (depths + 1e-30), trust)
+
+    def placed(
+        self,
+        known: Rates,
+        new: Rates,
+        shallowness: Array,
+        rows: Array,
+        labels: list[Array],
+        source: CountSource,
+        workers: Workers,
+    ) -> tuple[Placed, Array]:
+        """Place new samples among the `known` ones, which are these rows. Also return novelties."""
+        labels = [codes[rows] for codes in labels]
+        places = self.places[rows].in_units(self.smooth_width) / RADIUS if self.places else None
+        task = partial(_landmarks, known, self.coordinates[rows], labels, places)
+        landmarks, own_misfits = run_once(source, task, workers, "placing")
+        found = landmarks.place_all(new, source, workers)
+        return found, novelty(found.misfits, shallowness, own_misfits)
+
+    def shared_counts(
+        self, selection: Selection, align: bool, check_values: bool, workers: Workers
+    ) -> tuple[Counts, Array]:
+        """Return the new samples' counts, and the column of each reference gene in them, or -1."""
         if isinstance(self.rates, FittedRates):
             refuse_beyond_memory(len(selection.sample_names), self.rates.factors.shape[1], align)
             if selection.covariates is not None and self.rates.covariate_effects is not None:
                 check_like_reference(selection.covariates, self.rates.covariate_effects.bounds)
-        counts, columns = self._shared_counts(selection, check_values, workers)
-        if not isinstance(self.rates, FittedRates):
-            return self._by_counts(self.rates, counts, columns, labels, workers)
-        # Totals lack the missing genes. The reference tells what share that is, roughly.
-        totals, model = self.genes.totals, self.rates.model
-        missing = float(totals[columns < 0].sum() / totals.sum()) if selection.sizes is None else 0
-        if selection.sizes is not None:
-            _warn_of_other_exposure(counts, columns[model.genes], model)
-        rows = landmark_rows(self.rates, np.random.default_rng(0), counts.source, workers)
-        known = self.rates[rows]
-        new, trust = new_rates(known, counts, columns, missing, align, workers)
-        labels = [codes[rows] for codes in labels]
-        places = self.places[rows].in_units(self.smooth_width) / RADIUS if self.places else None
-        known = as_compared(known, align)
-        task = partial(_landmarks, known, self.coordinates[rows], labels, places)
-        landmarks, own_misfits = run_once(counts.source, task, workers, "placing")
-        found = landmarks.place_all(new, counts.source, workers)
-        # Missing genes add only noise, so they are excused twice over.
-        depths = (1 - missing) * counts.samples.sizes / model.typical_size
-        shallowness = model.shallow_size / (depths + 1e-30)
-        novelties = novelty(found.misfits, shallowness, own_misfits)
-        return PlacedQuery(found, novelties, counts.survey.totals == 0, trust)
-
-    def _shared_counts(
-        self, selection: Selection, check_values: bool, workers: Workers
-    ) -> tuple[Counts, Array]:
-        """Return the new samples' counts, and the column of each reference gene in them, or -1."""
         names = selection.gene_names
         positions = match_genes(self.genes, names)
         is_found, is_needed = positions >= 0, self.genes.totals > 0
@@ -168,7 +204,7 @@ def _warn_of_other_exposure(counts: Counts, columns: Array, model: RateModel) ->
 
 
 def _landmarks(
-    rates: FittedRates,
+    rates: Rates,
     coordinates: Array,
     labels: list[Array],
     places: Array | None,

@@ -1,13 +1,14 @@
 """The rate fit of an AnnData: made once, stored with each result, and found again by content."""
 
 from copy import deepcopy
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
+from .._core.arrays import Array
 from .._core.fitted import PER_SAMPLE, FittedRates, fit_rates
 from .._core.model.counts import Counts
 from .._core.options import RateOptions
@@ -25,23 +26,18 @@ from .marks import shared_values
 METHOD_REVISION = 4  # Raise it when the fit changes, so that stored fits are made again.
 
 
-@dataclass(frozen=True)
-class Fit:
-    """Fitted rates, and the mark by which a later call recognises them."""
-
-    rates: FittedRates
-    fingerprint: str
-
-    def stored(self, key: str) -> tuple[dict[str, Any], storage.Changes]:
-        """Return this fit's part of the entry under `key`, and its changes to `obsm`."""
-        model, arrays = storage.pack_rates(key, self.rates)
-        changes: storage.Changes = {("obsm", name): values for name, values in arrays.items()}
-        return {"rates": model | {"fingerprint": self.fingerprint}}, changes
-
-
 @interruptible
-def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: Workers) -> Fit:
-    """Return a stored fit of the very same counts and options, or else a new one."""
+def fit_or_reuse(
+    adata: AnnData,
+    counts: Counts,
+    options: RateOptions,
+    workers: Workers,
+    samples: Array | None = None,
+) -> tuple[FittedRates, str]:
+    """Return a stored fit of the very same counts and options, or a new one, and its fingerprint.
+
+    `samples` are the rows of `adata` that a modality's counts belong to.
+    """
     inputs = counts.survey.hashes, counts.sizes, counts.batches, counts.labels, counts.covariates
     places = counts.pooling.places if counts.pooling else None
     settings = repr((METHOD_REVISION, counts.source.shape, astuple(options)))
@@ -55,13 +51,17 @@ def fit_or_reuse(adata: AnnData, counts: Counts, options: RateOptions, workers: 
         return digest.hexdigest()
 
     for key, entry in adata.uns.items():
-        if storage.is_readable(entry):
-            rates = storage.unpack_rates(adata, key)
-            if rates and fingerprint(rates) == entry["rates"]["fingerprint"]:
-                say(f"    reusing the rates fitted for {key!r}")
-                return Fit(deepcopy(rates), entry["rates"]["fingerprint"])
+        if not storage.is_readable(entry):
+            continue
+        for modality in storage.modalities_of(entry) or (None,):
+            if rates := storage.unpack_part(adata, key, modality):
+                rates = rates if samples is None else rates[samples]
+                stored = storage.read_entry(adata, key, modality=modality)["rates"]["fingerprint"]
+                if fingerprint(rates) == stored:
+                    say(f"    reusing the rates fitted for {key!r}")
+                    return deepcopy(rates), stored
     rates = fit_rates(counts, options, workers)
-    return Fit(rates, fingerprint(rates))
+    return rates, fingerprint(rates)
 
 
 def gene_set(selection: Selection, counts: Counts) -> GeneSet:
@@ -76,8 +76,8 @@ def recorded(
     params = resolved.params
     if selection.mask is None:
         params.pop("mask_var", None)
-    elif params["mask_var"] is AUTO:
-        params["mask_var"] = "highly_variable"
+    elif params.get("mask_var", AUTO) is AUTO:  # Or hashtags were left out.
+        params["mask_var"] = "highly_variable" if selection.modality is None else "array"
     if rates is None:
         return params
     if selection.places is not None:
@@ -86,7 +86,7 @@ def recorded(
         # A query's unit is held against it, whatever becomes of the reference's coordinates.
         if counts.pooling and (found := spacing(selection.places)) is not None:
             params["smooth_spacing"] = found
-    sizing = params["size_factors"]
+    sizing = params.get("size_factors")
     if counts.modality.is_sized_by_totals:
         sizing = "totals"
     elif not isinstance(sizing, str) or sizing == "totals":

@@ -7,7 +7,8 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._input import arguments
-from .._input.select import require_anndata
+from .._input.containers import require_annotated
+from .._input.multimodal import is_mudata
 from .contents import per_sample_keys
 from .entries import (
     DEFAULT_KEY,
@@ -16,6 +17,8 @@ from .entries import (
     is_placed,
     kind_of,
     maps_in,
+    modalities_of,
+    modality_prefix,
     novelty_key,
     score_key,
 )
@@ -27,7 +30,7 @@ Changes = dict[tuple[str, str], Any]
 
 def require_writable(adata: AnnData, copy: Any) -> None:
     """Refuse, before any work, an object that could not take the result."""
-    require_anndata(adata)
+    require_annotated(adata)
     wants_copy = arguments.flag("copy", copy)
     if adata.isbacked and adata.is_view:
         raise ValueError(
@@ -43,6 +46,8 @@ def require_writable(adata: AnnData, copy: Any) -> None:
 
 def require_free(adata: AnnData, key: str, kind: str) -> None:
     """Refuse to write a "map", "graph" or "scores" over one of the others."""
+    if kind == "map" and is_mudata(adata) and key in adata.mod:
+        raise ValueError(f"`obsm[{key!r}]` belongs to that modality. Choose another `key_added`.")
     if kind_of(adata.uns.get(key)) not in (None, kind):
         raise ValueError(
             f"`uns[{key!r}]` holds another kind of psne_sc result, which would be lost. "
@@ -111,6 +116,9 @@ def _belongings(adata: AnnData, key: str, basis: str | None) -> Changes:
     changes: Changes = {}
     if is_orphan or (is_ours(old) and old["params"].get("flavor", "fitted") == "fitted"):
         changes |= {("obsm", name): None for name in arrays.values()}
+    for modality in modalities_of(old) if is_ours(old) else ():
+        own = per_sample_keys(modality_prefix(key, modality))
+        changes |= {("obsm", name): None for name in own.values()}
     if basis is None:
         return changes
     if is_orphan or kind_of(old) == "map":

@@ -8,11 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._input.arguments import flag
-from .._input.select import require_anndata
+from .._input.containers import require_annotated
+from .._input.multimodal import MuData, is_mudata
 from .._results import storage
 from . import _rates, _stand_in
 from ._draw_paths import draw_paths
 from ._finish import save_and_show
+from ._multimodal import as_anndata
 from ._panels import labelled_panels
 from ._paths import find_paths
 
@@ -21,7 +23,7 @@ _AREA_UNDER_PATHS = 20_000  # Of all points together: a sixth of scanpy's, which
 
 
 def psne(
-    adata: AnnData,
+    adata: AnnData | MuData,
     *,
     key: str | None = None,
     rates: bool = False,
@@ -59,7 +61,8 @@ def psne(
         that share an instant, such as 0 at a cue, are averaged on these times as they are, and
         trials on one running clock from their starts.
     color
-        Columns of ``obs`` or genes, with a panel for each.
+        Columns of ``obs`` or genes, with a panel for each. In a MuData they may be of any
+        modality, and ``"rna:CD4"`` says which.
     groups
         The categories to colour; the rest are grey.
     projection
@@ -97,7 +100,11 @@ def psne(
     elif time_key is not None:
         raise ValueError("`time_key` orders paths. Ask for them with `paths` or `mean_paths`.")
     if flag("rates", rates):
-        drawable, kwargs = _rates.with_rates(adata, basis, kwargs)
+        cells = as_anndata(adata, kwargs, with_values=False) if is_mudata(adata) else adata
+        drawable, kwargs = _rates.with_rates(cells, basis, kwargs, adata)
+    elif is_mudata(adata):
+        drawable = as_anndata(adata, kwargs, with_values=True)
+        kwargs = {o: v for o, v in kwargs.items() if o not in _stand_in.WHERE_GENES_ARE}
     elif _stand_in.is_in_memory(adata, kwargs):
         drawable = adata
     else:
@@ -121,7 +128,7 @@ def psne(
 
 
 def _basis(adata: AnnData, key: str | None) -> str:
-    require_anndata(adata)
+    require_annotated(adata)
     # Coordinates alone will do, as when `uns` was lost in `anndata.concat`.
     for basis in (key, f"X_{key or storage.DEFAULT_KEY}"):
         if basis is not None and basis in adata.obsm:

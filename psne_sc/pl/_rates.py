@@ -8,24 +8,24 @@ from anndata import AnnData
 from matplotlib import rcParams
 
 from .. import get
+from .._input.multimodal import MuData
 from . import _stand_in
 from ._panels import Panel
 
-_WHERE_GENES_ARE = ("layer", "use_raw", "gene_symbols")
 _SETS_THE_SCALE = ("vmin", "vcenter", "norm")
 _INCHES_BETWEEN = 1.3  # Panels need more than scanpy gives them, for the colour bar's label.
 
 
 def with_rates(
-    adata: AnnData, basis: str, options: Mapping[str, Any]
+    adata: AnnData, basis: str, options: Mapping[str, Any], counts: AnnData | MuData
 ) -> tuple[AnnData, dict[str, Any]]:
     """Return a stand-in whose values are rates, and the options with which to draw it."""
     keys = dict.fromkeys(_stand_in.colour_keys(options))
     genes = [key for key in keys if key is not None and key not in adata.obs.columns]
     if not genes:
         raise ValueError("`rates=True` colours genes, but `color` names none. Add one to it.")
-    where: dict[str, Any] = {name: options.get(name) for name in _WHERE_GENES_ARE}
-    values = get.rates(adata, genes, key=basis, **where)
+    where: dict[str, Any] = {name: options.get(name) for name in _stand_in.WHERE_GENES_ARE}
+    values = get.rates(counts, genes, key=basis, **where)
     stand_in = _stand_in.annotations(adata, basis, options, pd.DataFrame(index=genes))
     stand_in.X = values.to_numpy(copy=True)
     remaining = {name: value for name, value in options.items() if name not in where}

@@ -14,6 +14,7 @@ from .._input import arguments
 from .._input.sources import as_source
 
 ARROWS = ("velocity", "Delta")  # The prefixes in `obsm` of scvelo's and velocyto's vectors.
+WHERE_GENES_ARE = ("layer", "use_raw", "gene_symbols")
 
 
 def colour_keys(options: Mapping[str, Any]) -> list[Any]:

@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from anndata import AnnData
@@ -11,13 +11,14 @@ from .._core.graph.symmetry import as_graph
 from .._core.pipeline import rate_neighbors
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input import arguments, options, select
-from .._input.arguments import AUTO, SEED_0, Default, Rng, Seed
-from .._input.checks import checked_counts
+from .._input import arguments, options
+from .._input.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
 from .._input.limits import refuse_many_edges
-from .._report import report_fit, warn
+from .._input.modalities import select_any
+from .._input.multimodal import MuData
+from .._report import warn
 from .._results import storage
-from .._results.reuse import fit_or_reuse, recorded
+from .._results.analysis import analysed
 from .._running import running
 
 _EDGES_AT_ONCE = 16_384
@@ -25,15 +26,17 @@ _EDGES_AT_ONCE = 16_384
 
 @shared_parameters
 def neighbors(
-    adata: AnnData,
+    adata: AnnData | MuData,
     *,
     n_neighbors: int | None = None,
-    layer: str | None = None,
-    use_raw: bool = False,
-    mask_var: str | ArrayLike | Default | None = AUTO,
+    layer: ByModality[str | None] = None,
+    use_raw: ByModality[bool] = False,
+    mask_var: ByModality[str | ArrayLike | Default | None] = AUTO,
+    modality_key: str | None = None,
+    modality_weights: Mapping[str, float] | None = None,
     n_top_genes: int | None = None,
     n_factors: int | None = None,
-    size_factors: str | bool | Default | None = AUTO,
+    size_factors: ByModality[str | bool | Default | None] = AUTO,
     batch_key: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
     labels_key: str | Sequence[str] | None = None,
@@ -47,7 +50,7 @@ def neighbors(
     progress: bool = True,
     key_added: str | None = None,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | MuData | None:
     """Build the neighbour graph of raw counts, by the Poisson divergence between fitted rates.
 
     It stands in for normalising, PCA and ``scanpy.pp.neighbors``: Leiden, PAGA, UMAP and diffusion
@@ -60,7 +63,7 @@ def neighbors(
     Parameters
     ----------
     adata
-        Cells x genes.
+        Cells x genes, or a MuData.
     n_neighbors
         The size of a neighbourhood. As in scanpy, it counts the cell itself. Default: 15.
     key_added
@@ -84,7 +87,7 @@ def neighbors(
     key = "neighbors" if key_added is None else arguments.new_key(key_added)
     storage.require_free(adata, key, "graph")
     prefix = "" if key_added is None else f"{key}_"
-    selection = select.from_anndata(adata, asked)
+    selection = select_any(adata, asked)
     size = 15 if n_neighbors is None else arguments.integer("n_neighbors", n_neighbors, 2)
     if n_neighbors is not None and size > adata.n_obs:
         warn(f"`n_neighbors={size}` is more than the {adata.n_obs} cells; using all of them.")
@@ -94,18 +97,17 @@ def neighbors(
     seed = resolved.rates.random_state
 
     with running("Poisson neighbours", n_jobs, progress) as workers:
-        counts = checked_counts(selection, resolved, workers)
-        fit = fit_or_reuse(adata, counts, resolved.rates, workers)
-        report_fit(fit.rates, resolved.params)
-        found = rate_neighbors(counts, fit.rates, size - 1, seed, workers)
+        fit = analysed(adata, selection, resolved, workers)
+        assert fit.rates is not None
+        found = rate_neighbors(fit.counts, fit.rates, size - 1, seed, workers)
         indices, distances = _by_distance(found, fit.rates.divergence(workers), workers)
         connectivities = fuzzy_connectivities(indices, distances, workers)
 
     # With `use_rep`, scanpy's tools make no PCA of the counts. There is no `metric`, which only
     # `sc.tl.ingest` insists on: it would compare these factors with another fit's, or with counts.
     params = {"n_neighbors": size, "method": "umap"}
-    params["use_rep"] = storage.per_sample_keys(key)["factors"]
-    params |= recorded(resolved, selection, counts, fit.rates)
+    params["use_rep"] = fit.factors_key(key)
+    params |= fit.params
     contents, changes = fit.stored(key)
     changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
     changes["obsp", f"{prefix}connectivities"] = connectivities
@@ -113,7 +115,6 @@ def neighbors(
         params,
         distances_key=f"{prefix}distances",
         connectivities_key=f"{prefix}connectivities",
-        row_marks=storage.pack_marks(fit.rates),
         **contents,
     )
     return storage.write(adata, storage.replacing(adata, key) | changes, copy)

@@ -8,33 +8,38 @@ from anndata import AnnData
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._input import arguments, select
-from .._input.checks import all_counts, valid_counts
+from .._input.arguments import ByModality
+from .._input.checks import Selection, all_counts, valid_counts
 from .._input.columns import obs_column
 from .._input.labels import Annotation, annotation
 from .._input.matching import examples, match_genes
+from .._input.modalities import JointSelection
+from .._input.multimodal import MuData
 from .._input.places import warn_of_other_unit
 from .._report import warn
 from .._results import origin, storage
+from .._results.joint_reference import JointReference
 from .._results.reference import Reference
 from .._running import running
+from ._query import selected_query
 
 
 @shared_parameters
 def ingest(
-    adata: AnnData,
-    adata_ref: AnnData,
+    adata: AnnData | MuData,
+    adata_ref: AnnData | MuData,
     *,
     obs: str | Iterable[str] | None = None,
     key: str | None = None,
     align: bool = False,
     batch_key: str | Sequence[str] | None = None,
-    layer: str | None = None,
-    use_raw: bool = False,
+    layer: ByModality[str | None] = None,
+    use_raw: ByModality[bool] = False,
     check_values: bool = True,
     n_jobs: int | None = None,
     progress: bool = True,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | MuData | None:
     """Place new cells on a finished map, and carry labels over to them.
 
     Genes are matched by name. Those that `adata` lacks count as unobserved, not as zeros. The
@@ -48,7 +53,8 @@ def ingest(
         The new cells, as raw counts. If the map was made with size factors from a column of
         ``obs``, they need the same column. So too for `smooth_over` and `smooth_within`: they are
         pooled at the reference's width, so their coordinates must be in its unit. The map's
-        `covariates` are needed too, in the same units.
+        `covariates` are needed too, in the same units. If the map has several modalities,
+        the new cells may have any of them, such as RNA alone.
     adata_ref
         An object on which :func:`psne_sc.tl.psne` was run, or some of its cells. Its counts are
         read again only if the flavor was not ``"fitted"``.
@@ -98,40 +104,58 @@ def ingest(
     names = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
     labels = {name: _annotation(adata_ref, name) for name in names}
     align = _checked_align(align, batch_key, entry["params"])
-    asked = {"layer": layer, "use_raw": use_raw} | _columns_to_read(adata, entry["params"])
-    if batch_key is not None:
-        asked["batch_key"] = batch_key
-    selection = select.from_anndata(adata, asked, is_query=True)
-    batches = None if batch_key is None else selection.batches
-    selection = replace(selection, empty_key=storage.empty_key(key), batches=batches)
+    given = {"layer": layer, "use_raw": use_raw, "batch_key": batch_key}
+    params, selection = selected_query(adata, adata_ref, key, given)
+    selection = replace(selection, empty_key=storage.empty_key(key))
 
     with running("coordinates on the p-SNE map", n_jobs, progress) as workers:
-        reference = _reference(adata_ref, key, entry, workers)
         for warning in filter(None, (column.warning for column in labels.values())):
             warn(warning)
-        if selection.places is not None:
-            spacing = entry["params"].get("smooth_spacing")
-            warn_of_other_unit(selection.places, reference.places, reference.smooth_width, spacing)
         known = [column.known for column in labels.values()]
-        found = reference.receive(selection, known, align, check_values, workers)
+        if isinstance(selection, JointSelection):
+            joint = _joint_reference(adata_ref, key, selection)
+            found = joint.receive(selection, known, align, check_values, workers)
+        else:
+            reference = _reference(adata_ref, key, entry, workers)
+            _check_unit(selection, reference, entry["params"])
+            found = reference.receive(selection, known, align, check_values, workers)
     found.report(storage.novelty_key(key), not align and entry["params"]["flavor"] == "fitted")
 
     basis = entry["basis"]
-    # Later calls look for these cells' counts by the entry.
-    read = {"layer": layer, "use_raw": bool(use_raw), "check_values": bool(check_values)}
     changes = storage.replacing(adata, key, basis) | storage.marking_empty(key, found.is_empty)
     changes["obsm", basis] = found.placed.coordinates
     changes["obs", storage.novelty_key(key)] = found.novelty
     changes["uns", key] = storage.new_entry(
-        {**entry["params"], **read, "align": align}, basis=basis
+        params | {"check_values": bool(check_values), "align": align}, basis=basis
     )
-    for column, (name, given) in enumerate(labels.items()):
-        changes["obs", name] = given.column(found.placed.carried[:, column])
+    for column, (name, carried) in enumerate(labels.items()):
+        changes["obs", name] = carried.column(found.placed.carried[:, column])
         changes["obs", f"{name}_confidence"] = found.placed.confidences[:, column]
         # With the same categories, and the same palette or none, a label has one colour in both.
         colours = adata_ref.uns.get(f"{name}_colors")
         changes["uns", f"{name}_colors"] = None if colours is None else np.array(colours)
     return storage.write(adata, changes, copy)
+
+
+def _check_unit(selection: Selection, reference: Reference, params: Mapping[str, Any]) -> None:
+    if selection.places is not None:
+        spacing = params.get("smooth_spacing")
+        warn_of_other_unit(selection.places, reference.places, reference.smooth_width, spacing)
+
+
+def _joint_reference(adata: AnnData | MuData, key: str, new: JointSelection) -> JointReference:
+    rates, parts = storage.read_joint(adata, key, "adata_ref"), {}
+    coordinates = storage.read_coordinates(adata, key, "adata_ref")
+    for name, selection in new.selections.items():
+        params = storage.modality_params(adata.uns[key]["params"], name)
+        genes, width = (
+            storage.read_genes(adata, key, "adata_ref", name),
+            params.get("smooth_width", 0),
+        )
+        places = origin.smoothed_places(adata, params, "adata_ref")
+        parts[name] = Reference(genes, rates.parts[name], coordinates, None, float(width), places)
+        _check_unit(selection, parts[name], params)
+    return JointReference(parts, rates)
 
 
 def _checked_align(align: Any, batch_key: Any, params: Mapping[str, Any]) -> bool:
@@ -146,29 +170,10 @@ def _checked_align(align: Any, batch_key: Any, params: Mapping[str, Any]) -> boo
     return bool(align)
 
 
-def _columns_to_read(adata: AnnData, params: Mapping[str, Any]) -> dict[str, Any]:
-    """The options by which new samples are treated as the reference's were."""
-    sizing = params.get("size_factors", False)
-    asked: dict[str, Any] = {"size_factors": sizing if isinstance(sizing, str) else False}
-    is_smoothed = bool(params.get("smoothed"))
-    for option in ("covariates", *("smooth_over", "smooth_within") * is_smoothed):
-        asked[option] = arguments.column_names(option, params.get(option))
-        for column in asked[option]:
-            if column not in [*adata.obs.columns, *adata.obsm]:
-                raise arguments.MissingKeyError(
-                    f"The reference was mapped with {column!r} as `{option}`, and new samples are "
-                    f"treated alike, but `adata` has no {column!r}. Add it, in the reference's "
-                    "unit."
-                )
-    if is_smoothed and origin.has_columns(adata, params.get("batch_key")):
-        asked["batch_key"] = params["batch_key"]
-    return asked
-
-
 def _annotation(adata: AnnData, name: str) -> Annotation:
     """Read a column with the categories that scanpy gives it in a plot: c2 before c10."""
     table = obs_column(adata, "obs", name, "adata_ref").to_frame().copy()
-    adata.strings_to_categoricals(table)
+    AnnData().strings_to_categoricals(table)
     return annotation(table[name], f"`adata_ref.obs[{name!r}]`")
 
 

@@ -70,7 +70,9 @@ def column_for_scanpy(adata: AnnData, compared: Grouping) -> tuple[str, storage.
     """
     groupby = compared.column
     if not compared.is_renamed:
-        is_text = isinstance(adata.obs, pd.DataFrame) and adata.obs[groupby].dtype != "category"
+        is_text = isinstance(adata.obs, pd.DataFrame) and (
+            groupby not in adata.obs or adata.obs[groupby].dtype != "category"  # Or a modality's.
+        )
         return groupby, {("obs", groupby): compared.labels} if is_text else {}
     column, labels = f"{groupby}_groups", compared.labels
     while column in adata.obs.columns and not _may_replace(adata, column, labels):

@@ -1,5 +1,6 @@
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,34 +9,39 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, CountSource, combined_codes
-from .._core.genes.markers import Contrast, contrasts, depth_outliers, stratify
+from .._core.genes.markers import Contrast, contrasts, depth_outliers, side_by_side, stratify
 from .._core.genes.sums import sum_by_stratum
+from .._core.joint.counts import relative_depths
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._grouping import REST, Grouping, grouping
 from .._input import arguments, depth, select
-from .._input.arguments import AUTO, Default
+from .._input.arguments import AUTO, ByModality, Default
 from .._input.checks import checked_values
 from .._input.limits import refuse_markers_beyond_memory
+from .._input.modalities import about
+from .._input.multimodal import MuData, is_mudata
 from .._report import HINT, say, warn
 from .._results import storage
 from .._running import running
 from . import _marker_tables as for_scanpy
+from ._marker_inputs import Matrix, gene_names, modalities_to_rank, of_modality, selected
 
 DEFAULT_KEY = "rank_genes_groups"  # Where scanpy's plots and tables look.
 
 
 @shared_parameters
 def markers(
-    adata: AnnData,
+    adata: AnnData | MuData,
     groupby: str | Sequence[str],
     *,
     groups: str | Iterable[str] | None = None,
     reference: str = REST,
-    layer: str | None = None,
-    use_raw: bool = False,
-    mask_var: str | ArrayLike | None = None,
-    size_factors: str | bool | Default | None = AUTO,
+    layer: ByModality[str | None] = None,
+    use_raw: ByModality[bool] = False,
+    mask_var: ByModality[str | ArrayLike | None] = None,
+    modality_key: str | None = None,
+    size_factors: ByModality[str | bool | Default | None] = AUTO,
     batch_key: str | Sequence[str] | None = None,
     pts: bool = False,
     check_values: bool = True,
@@ -43,7 +49,7 @@ def markers(
     progress: bool = True,
     key_added: str | None = None,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | MuData | None:
     """Rank genes by their share of the Poisson divergence between a group and the rest.
 
     It reads raw counts, and needs no map. A difference counts only as far as it
@@ -55,7 +61,8 @@ def markers(
     Parameters
     ----------
     adata
-        Cells (or trials, documents) x genes (or units, words).
+        Cells (or trials, documents) x genes (or units, words). The features of all modalities of
+        a MuData are ranked in one table, each modality at its own depth.
     groupby
         The column of ``obs`` that holds the groups. Cells without one belong to the rest. Scanpy
         needs groups as text, so others are copied as text to ``obs[f"{groupby}_groups"]``.
@@ -68,6 +75,9 @@ def markers(
         The genes to rank: the name of a boolean column of ``var``, or a boolean array. Default:
         all, whether or not they are flagged as highly variable. Totals are taken over them too,
         unless they are ``"highly_variable"`` or under a tenth of the genes.
+    modality_key
+        The column of ``var`` that tells each feature's modality. Default: that of a stored map or
+        graph.
     size_factors
         Each sample's depth: ``"totals"``, the name of a column of ``obs``, or False for none.
         Turn it off where the total is signal, as it can be for spikes. Default: the totals, or
@@ -110,34 +120,54 @@ def markers(
     compared = grouping(adata, groupby, groups, reference)
     asked: dict[str, Any] = {"layer": layer, "use_raw": use_raw, "mask_var": mask_var}
     asked |= {"size_factors": size_factors, "batch_key": batch_key}
-    selection = select.from_anndata(adata, asked)
-    is_ranked, genes = selection.used, selection.gene_names[selection.used]
-    if selection.sizes is None and depth.picks_genes(mask_var, is_ranked):
-        is_counted = depth.of_same_type(adata.raw.var if use_raw else adata.var, is_ranked)
-        selection = select.from_anndata(adata, asked | {"mask_var": is_counted})
+    parts = modalities_to_rank(adata, modality_key, asked)
+    if parts is None:
+        matrices = [selected(adata, asked, partial(select.from_anndata, adata), compared)]
+    else:
+        matrices = [of_modality(parts, name, compared) for name in parts.selections]
+    genes = gene_names(matrices, is_mudata(adata))
     for_scanpy.check_names([compared.names[group] for group in compared.ranked], genes, pts)
 
     with running("markers", n_jobs, progress) as workers:
-        counts = checked_values(selection, check_values, workers)
-        sizes = counts.sizes
-        if size_factors is AUTO:
-            are_lost = _maps_lost_genes(adata, selection.gene_names)
-            chosen = depth.sizes_for_groups(adata, selection, counts, compared.codes, are_lost)
-            asked["size_factors"], sizes = chosen
-        sizes = _without_outliers(counts.survey.totals, sizes, compared)
-        source, wanted = counts.source, is_ranked[selection.used]
-        source = source if wanted.all() else source.only(np.flatnonzero(wanted))
-        found = _contrasts(source, sizes, counts.batches, compared, workers)
+        each = []
+        for matrix in matrices:
+            modality = matrix.selection.modality
+            with about(modality, may_leave_out=False) if modality else nullcontext():
+                each.append(_ranked(matrix, check_values, workers))
+    found, read = side_by_side(each, [int(m.is_ranked.sum()) for m in matrices]), matrices[0]
 
     column, changes = for_scanpy.column_for_scanpy(adata, compared)
     against = "rest" if compared.reference is None else compared.names[compared.reference]
-    params = {"groupby": column, "reference": against, "method": "poisson_divergence"}
-    params |= _recorded(asked, selection.sizes is None)
+    params: dict[str, Any] = {
+        "groupby": column,
+        "reference": against,
+        "method": "poisson_divergence",
+    }
+    params |= _recorded(read.asked, read.selection.sizes is None)
+    if parts is not None:
+        params |= {"modality_key": next(iter(parts.parts.values())).type_key}
+        params["modalities"] = list(parts.selections)
     entry = storage.new_entry(params, **for_scanpy.tables(found, genes, pts))
-    if layer is not None and for_scanpy.is_raw_needed(adata, genes):
+    if layer is not None and not is_mudata(adata) and for_scanpy.is_raw_needed(adata, genes):
         entry["params"]["use_raw"] = True
     say(f"    added uns[{key!r}]", HINT)
     return storage.write(adata, changes | {("uns", key): entry}, copy)
+
+
+def _ranked(matrix: Matrix, check_values: bool, workers: Workers) -> dict[str, Contrast]:
+    selection, compared, holder = matrix.selection, matrix.compared, matrix.holder
+    counts = checked_values(selection, check_values, workers)
+    sizes = counts.sizes
+    if matrix.asked["size_factors"] is AUTO:
+        are_lost = _maps_lost_genes(holder, selection.gene_names)
+        chosen = depth.sizes_for_groups(holder, selection, counts, compared.codes, are_lost)
+        matrix.asked["size_factors"], sizes = chosen
+    if selection.modality:  # A row of zeros may be a cell that lacks it.
+        sizes = sizes * (relative_depths(counts) > 0)
+    sizes = _without_outliers(counts.survey.totals, sizes, compared)
+    source, wanted = counts.source, matrix.is_ranked[selection.used]
+    source = source if wanted.all() else source.only(np.flatnonzero(wanted))
+    return _contrasts(source, sizes, counts.batches, compared, workers)
 
 
 def _free_key(adata: AnnData, key_added: str | None) -> str:

@@ -1,6 +1,6 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from anndata import AnnData
 from numpy.typing import ArrayLike
@@ -8,23 +8,27 @@ from numpy.typing import ArrayLike
 from .._core.pipeline import embed
 from .._docs import shared_parameters
 from .._input import arguments, options, select
-from .._input.arguments import AUTO, SEED_0, Default, Rng, Seed
-from .._input.checks import all_counts, checked_counts
+from .._input.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
+from .._input.checks import all_counts
+from .._input.modalities import select_any
+from .._input.multimodal import MuData
 from .._input.names import in_order
-from .._report import HINT, report_fit, report_layout, say
+from .._report import HINT, report_layout, say
 from .._results import storage
-from .._results.rare_types import rare_type_key, rare_type_labels
-from .._results.reuse import fit_or_reuse, gene_set, recorded
+from .._results.analysis import Analysis, analysed
+from .._results.rare_types import rare_type_key
 from .._running import running
 
 
 @shared_parameters
 def psne(
-    adata: AnnData,
+    adata: AnnData | MuData,
     *,
-    layer: str | None = None,
-    use_raw: bool = False,
-    mask_var: str | ArrayLike | Default | None = AUTO,
+    layer: ByModality[str | None] = None,
+    use_raw: ByModality[bool] = False,
+    mask_var: ByModality[str | ArrayLike | Default | None] = AUTO,
+    modality_key: str | None = None,
+    modality_weights: Mapping[str, float] | None = None,
     flavor: Literal["fitted", "counts", "paper"] = "fitted",
     n_components: int = 2,
     perplexity: float | None = None,
@@ -40,7 +44,7 @@ def psne(
     init_pos: str | ArrayLike | None = None,
     n_top_genes: int | None = None,
     n_factors: int | None = None,
-    size_factors: str | bool | Default | None = AUTO,
+    size_factors: ByModality[str | bool | Default | None] = AUTO,
     batch_key: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
     labels_key: str | Sequence[str] | None = None,
@@ -54,7 +58,7 @@ def psne(
     progress: bool = True,
     key_added: str | None = None,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | MuData | None:
     """Embed raw counts with p-SNE (Mudrik and Charles, 2026).
 
     Do not normalise or log-transform the counts first. They may be dense or sparse, in memory, in
@@ -63,7 +67,8 @@ def psne(
     Parameters
     ----------
     adata
-        Cells (or trials, spots, documents) x genes (or units, words).
+        Cells (or trials, spots, documents) x genes (or units, words). Of a MuData, all modalities
+        make one map, and a cell that lacks one is placed by those it has.
     key_added
         Store the map in ``obsm[key_added]`` and the rest in ``uns[key_added]``.
 
@@ -77,7 +82,8 @@ def psne(
         ``params`` as resolved, the Hellinger ``cost`` at each of ``n_iter`` iterations, the
         ``active_dimensions``, the rate model and a ``format_version``.
     ``obsm["psne_factors"]``
-        Each cell's factors in the rate model, for ``flavor="fitted"``.
+        Each cell's factors in the rate model, for ``flavor="fitted"``. Several modalities have
+        one array each, such as ``obsm["psne_rna_factors"]``.
     ``obs["psne_rare_type"]``, ``obsm["psne_rare_types"]``
         Only if types too rare for the factors were found: each cell's type, named by its first
         markers and missing for all other cells, and its place on those types' axes. The markers
@@ -96,21 +102,17 @@ def psne(
     storage.require_writable(adata, copy)
     key, basis = storage.map_keys(key_added)
     storage.require_free(adata, key, "map")
-    selection = replace(select.from_anndata(adata, asked), empty_key=storage.empty_key(key))
+    selection = replace(select_any(adata, asked), empty_key=storage.empty_key(key))
     start = _start(adata, init_pos, n_components)
     resolved = options.resolve_map(asked | {"init_pos": start}, adata.n_obs)
 
     with running("p-SNE", n_jobs, progress) as workers:
-        counts = checked_counts(selection, resolved, workers)
-        fit = fit_or_reuse(adata, counts, resolved.rates, workers) if resolved.has_model else None
-        report_fit(fit.rates if fit else None, resolved.params)
-        compared = fit.rates if fit else all_counts(counts, workers)
-        layout = embed(counts, compared, resolved.layout, workers)
+        found = analysed(adata, selection, resolved, workers)
+        compared = found.rates or all_counts(cast(Analysis, found).counts, workers)
+        layout = embed(found.counts, compared, resolved.layout, workers)
 
-    params = recorded(resolved, selection, counts, fit.rates if fit else None)
-    if isinstance(init_pos, str):
-        params["init_pos"] = init_pos
-    contents, changes = fit.stored(key) if fit else ({}, {})
+    params = found.params | ({"init_pos": init_pos} if isinstance(init_pos, str) else {})
+    contents, changes = found.stored(key, layout.coordinates)
     changes["obsm", basis] = layout.coordinates
     changes["uns", key] = storage.new_entry(
         params,
@@ -119,12 +121,10 @@ def psne(
         n_iter=len(layout.costs),
         final_phase_start=layout.final_phase_start,
         active_dimensions=layout.active_dimensions,
-        genes=storage.pack_genes(gene_set(selection, counts)),
-        row_marks=storage.pack_marks(fit.rates if fit else None, layout.coordinates),
         **contents,
     )
-    changes |= storage.marking_empty(key, counts.survey.totals == 0)
-    labels = rare_type_labels(fit.rates, selection.gene_names[selection.used]) if fit else None
+    changes |= storage.marking_empty(key, found.is_empty)
+    labels = found.rare_types()
     if labels is not None:
         changes["obs", rare_type_key(key)] = labels
         say(f"    obs[{rare_type_key(key)!r}] names the rare types: {len(labels.categories)} found")

@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any
 
@@ -6,31 +6,35 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._core.fitted import FittedRates
 from .._core.graph.agreement import agreement
+from .._core.joint.geometry import Rates
 from .._docs import shared_parameters
 from .._input import arguments, options, select
-from .._input.arguments import AUTO, SEED_0, Default, Rng, Seed
-from .._input.checks import checked_counts, require_samples
-from .._report import report_fit
+from .._input.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
+from .._input.checks import require_samples
+from .._input.modalities import select_any
+from .._input.multimodal import MuData
+from .._input.parts import parts_of
 from .._results import origin, storage
+from .._results.analysis import analysed
 from .._results.entries import DEFAULT_BASIS
-from .._results.reuse import fit_or_reuse, recorded
 from .._running import running
 
 
 @shared_parameters
 def score(
-    adata: AnnData,
+    adata: AnnData | MuData,
     *,
     basis: str = "psne",
     n_neighbors: int = 15,
-    layer: str | None = None,
-    use_raw: bool = False,
-    mask_var: str | ArrayLike | Default | None = AUTO,
+    layer: ByModality[str | None] = None,
+    use_raw: ByModality[bool] = False,
+    mask_var: ByModality[str | ArrayLike | Default | None] = AUTO,
+    modality_key: str | None = None,
+    modality_weights: Mapping[str, float] | None = None,
     n_top_genes: int | None = None,
     n_factors: int | None = None,
-    size_factors: str | bool | Default | None = AUTO,
+    size_factors: ByModality[str | bool | Default | None] = AUTO,
     batch_key: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
     labels_key: str | Sequence[str] | None = None,
@@ -43,7 +47,7 @@ def score(
     n_jobs: int | None = None,
     progress: bool = True,
     copy: bool = False,
-) -> AnnData | None:
+) -> AnnData | MuData | None:
     """Score how far each cell's neighbours on a map are its neighbours in Poisson divergence.
 
     The score is the share of a cell's map neighbours that are among its nearest 2% of the cells
@@ -59,7 +63,7 @@ def score(
     Parameters
     ----------
     adata
-        Cells x genes, with an embedding.
+        Cells x genes, or a MuData, with an embedding.
     basis
         The embedding: a key of ``obsm``, with or without ``X_``.
     n_neighbors
@@ -95,11 +99,9 @@ def score(
             if sources:
                 asked |= _inherited(adata, sources[0], asked)
             resolved = options.resolve(asked | {"random_state": seed, "rng": AUTO})
-            selection = select.from_anndata(adata, asked)
-            counts = checked_counts(selection, resolved, workers)
-            rates = fit_or_reuse(adata, counts, resolved.rates, workers).rates
-            report_fit(rates, resolved.params)
-            params |= recorded(resolved, selection, counts, rates)
+            fit = analysed(adata, select_any(adata, asked), resolved, workers)
+            assert fit.rates is not None
+            params, rates = params | fit.params, fit.rates
         divergence = rates.divergence(workers)
         scores = agreement(divergence, points, k, np.random.default_rng(seed), workers)
 
@@ -129,7 +131,7 @@ def _sources(adata: AnnData, basis: str) -> list[str]:
     ]
 
 
-def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, FittedRates] | None:
+def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, Rates] | None:
     """The geometry of an earlier run, which outlives a later normalisation of the counts."""
     if sources and adata.uns[sources[0]].get("basis") == basis:
         own, *others = sources
@@ -143,7 +145,7 @@ def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, 
 def _same_counts(adata: AnnData, key: str, other: str) -> bool:
     """Whether the entry under `other` read the counts as the map under `key` did."""
     params, others = adata.uns[key]["params"], adata.uns[other]["params"]
-    names = ["layer", "use_raw", "mask_var"]
+    names = ["layer", "use_raw", "mask_var", "modality_key", "modality_weights"]
     if params.get("flavor") == "fitted":
         names += ["size_factors", "batch_key", "covariates", "labels_key"]
         names += ["smooth_over", "smooth_within", "smooth_width"]
@@ -155,6 +157,12 @@ def _same_counts(adata: AnnData, key: str, other: str) -> bool:
 def _inherited(adata: AnnData, key: str, asked: dict[str, Any]) -> dict[str, Any]:
     """The options of the entry under `key` that stand in for those left out."""
     inherited = {} if _asks_for_a_fit(asked) else origin.columns_of(adata, key)
+    modality_key = asked["modality_key"] or adata.uns[key]["params"].get("modality_key")
+    if parts := parts_of(adata, modality_key):
+        own = origin.modalities_in(adata, key, parts) | {"modality_key": modality_key}
+        defaults = signature(score).parameters
+        left_out = [option for option in own if asked[option] is defaults[option].default]
+        return {o: v for o, v in inherited.items() if o not in own} | {o: own[o] for o in left_out}
     if asked["layer"] is None and not asked["use_raw"]:
         inherited |= origin.counts_of(adata, key)
     if asked["mask_var"] is AUTO:

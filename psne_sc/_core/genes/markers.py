@@ -69,6 +69,20 @@ class _Sums:
         return self.by_gene[..., DETECTED].sum(axis=0) / max(self.by_sample[:, 0].sum(), 1)
 
 
+def side_by_side(found: list[dict[str, Contrast]], widths: list[int]) -> dict[str, Contrast]:
+    """Join the contrasts of several modalities, by group. One that a group lacks scores 0."""
+    joined = {}
+    for group in dict.fromkeys(group for each in found for group in each):
+        parts = [
+            each.get(group) or Contrast(np.zeros(n), np.arange(n), *np.full((3, n), np.nan))
+            for each, n in zip(found, widths, strict=True)
+        ]
+        scores, _, *rest = map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True))
+        ranks = np.concatenate([np.argsort(part.order) / len(part.order) for part in parts])
+        joined[group] = Contrast(scores, np.lexsort((ranks, -scores)), *rest)
+    return joined
+
+
 def stratify(groups: Array, batches: Array | None) -> Strata:
     """Number the pairs, given each sample's codes."""
     batches = np.zeros_like(groups) if batches is None else batches

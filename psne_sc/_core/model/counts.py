@@ -60,15 +60,19 @@ class Counts:
         """Return the originals alone, and the row among them of each sample's original."""
         assert self.originals is not None
         rows, inverse = np.unique(self.originals, return_inverse=True)
-        batches, labels = self.batches, self.labels
-        if batches is not None:  # A batch may have held only copies.
-            batches = np.column_stack([np.unique(c, False, True)[1] for c in batches[rows].T])
+        labels = self.labels
         if labels is not None:  # Any one of the copies may be the labelled one.
             labels = np.full(len(rows), -1, labels.dtype)
             np.maximum.at(labels, inverse, np.asarray(self.labels))
-        covariates = None if self.covariates is None else self.covariates[rows]
-        modality = self.modality.of_rows(rows, workers)
-        return Counts(modality, batches, labels, covariates=covariates), inverse
+        return replace(self.of_rows(rows, workers), labels=labels), inverse
+
+    def of_rows(self, rows: Array, workers: Workers) -> "Counts":
+        """Return these ascending rows, as if there were no others."""
+        columns = self.batches, self.labels, self.covariates
+        batches, labels, covariates = (None if each is None else each[rows] for each in columns)
+        if batches is not None:  # A batch may have none of them.
+            batches = np.column_stack([np.unique(c, False, True)[1] for c in batches.T])
+        return Counts(self.modality.of_rows(rows, workers), batches, labels, covariates=covariates)
 
     def overlaps(self, k: int, rows: slice | Array) -> Overlaps:
         """Who among these rows may not be whose neighbour, if that leaves k to choose from."""

@@ -2,14 +2,14 @@
 
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from ..._core.arrays import CountSource
 from .chunks import by_rows
-from .local import LocalCounts
+from .local import LocalCounts, SomeColumns
 
 
 def as_matrix(matrix: Any) -> Any:
@@ -38,6 +38,8 @@ def as_matrix(matrix: Any) -> Any:
 
 def as_source(matrix: Any) -> CountSource:
     """Wrap a matrix. Files are not read yet."""
+    if isinstance(matrix, SomeColumns):
+        return cast(CountSource, matrix)
     matrix = as_matrix(matrix)
     if _is_dask(matrix):
         from .dask_array import DaskCounts

@@ -1,0 +1,72 @@
+"""From each modality's fit to one geometry of all samples."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import run_once
+from ..fitted import FittedRates
+from ..model.counts import Counts
+from ..posterior import Posterior
+from ..runtime.interrupts import interruptible
+from ..runtime.threads import Workers
+from .counts import JointCounts
+from .donors import with_donors
+from .geometry import Joint, Rates
+from .weights import Evidence, weigh
+
+
+@dataclass(frozen=True)
+class Joined:
+    """The modalities that count, the heaviest first, each with a row for every sample."""
+
+    counts: JointCounts
+    rates: Joint[FittedRates]
+    weights: dict[str, float]  # Shares of the variance.
+    tags: list[str]  # Those that were left out for looking like hashtags or guides.
+
+
+@interruptible
+def join(
+    counts: JointCounts,
+    rates: dict[str, FittedRates],
+    given: dict[str, float],
+    seed: int,
+    workers: Workers,
+) -> Joined:
+    """Weigh the modalities that have no `given` share, and fill in what samples lack."""
+    evidence = weigh(counts, rates, seed, workers)
+    tags = [name for name in rates if name not in given and evidence[name].looks_like_tags]
+    tags = tags if len(tags) < len(rates) else []
+    weights = _shares({name: evidence[name] for name in rates if name not in tags}, given)
+    names = sorted(weights, key=lambda name: (-weights[name], name))
+    scales = {name: weights[name] / (evidence[name].variance + 1e-12) for name in names}
+    counts, own = counts.only(names), Joint({name: rates[name] for name in names}, scales)
+    task = partial(with_donors, own, counts.own_rows, seed)
+    rows = run_once(counts.source, task, workers, "joining modalities")
+    joint = Joint({name: rates[name][rows[name]] for name in names}, scales)
+    return Joined(replace(counts, filled_rows=rows), joint, weights, tags)
+
+
+def _shares(evidence: dict[str, Evidence], given: dict[str, float]) -> dict[str, float]:
+    signals = {name: each.signal for name, each in evidence.items() if name not in given}
+    left = 1 - sum(given.values())
+    shares = given | {name: left * own / sum(signals.values()) for name, own in signals.items()}
+    # Rounded, so that the recorded weights give the same map again.
+    total = float(f"{sum(shares.values()):.5g}")
+    return {name: float(f"{shares[name] / total:.7g}") for name in evidence}
+
+
+def posterior(
+    counts: Counts | JointCounts, rates: Rates, rng: np.random.Generator
+) -> Posterior | Joint[Posterior]:
+    """Return the `Geometry` of one modality or of several."""
+    if isinstance(counts, Counts) and isinstance(rates, FittedRates):
+        return Posterior.of(counts, rates, rng)
+    assert isinstance(counts, JointCounts) and isinstance(rates, Joint) and counts.filled_rows
+    parts = {
+        name: Posterior.of(counts.parts[name], part[counts.samples[name]], rng)
+        for name, part in rates.parts.items()
+    }
+    return Joint({name: parts[name][counts.filled_rows[name]] for name in parts}, rates.scales)
