@@ -30,6 +30,10 @@ MOST_COUNTS_WORK = 2e13  # Samples x nonzero counts, for the divergence between 
 _ROWS_TO_JUDGE = 200
 
 
+class NoCountsError(ValueError):
+    """A matrix of zeros."""
+
+
 @dataclass(frozen=True)
 class Selection:
     """The matrix that the user pointed to, and the names by which to speak of it."""
@@ -80,8 +84,8 @@ def valid_counts(selection: Selection, check_values: bool, workers: Workers) -> 
         raise ValueError(_describe_invalid(selection, source, found, workers))
     if check_values:
         _refuse_transformed(selection, whole, found, workers)
-    if len(found.totals) > 1 and not found.totals.any():
-        raise ValueError(
+    if (len(found.totals) > 1 or selection.modality) and not found.totals.any():
+        raise NoCountsError(
             f"{selection.label} holds only zeros in the genes used. Check `layer` and `mask_var`."
         )
     return Counts(

@@ -16,6 +16,7 @@ from .._report import speaking_of, warn
 from . import arguments
 from .arguments import AUTO
 from .checks import Selection, checked_counts
+from .columns import of_anndata
 from .features import is_expression
 from .limits import refuse_beyond_memory
 from .multimodal import is_mudata
@@ -64,6 +65,7 @@ def select_any(data: Any, asked: Mapping[str, Any]) -> Selection | JointSelectio
             f"pass one modality{', as in `adata[name]`' * is_mudata(data)}."
         )
     weights, own = _weights(asked.get("modality_weights"), parts), by_modality(data, parts, asked)
+    of_anndata(data, asked, "adata")  # What is wrong with a column is no one modality's fault.
     selections, warnings = {}, []
     for name, part in parts.items():
         if weights.get(name) == 0:

@@ -37,7 +37,7 @@ class Part:
 
     def columns(self, use_raw: bool = False) -> Array:
         """Return the holder's columns, or those of its `raw`, that are this modality's."""
-        var = self.holder.raw.var if use_raw else self.holder.var
+        var = self.var(use_raw)
         if self.type_key is None:
             return np.arange(len(var.index))
         if self.type_key in var.columns:
@@ -47,7 +47,11 @@ class Part:
         return np.flatnonzero(_as_names(types) == self.name)
 
     def features(self, use_raw: bool = False) -> pd.Index:
-        return (self.holder.raw if use_raw else self.holder).var_names[self.columns(use_raw)]
+        return pd.Index(self.var(use_raw).index)[self.columns(use_raw)]
+
+    def var(self, use_raw: bool) -> Any:
+        """A `raw` that is missing is refused where the counts are selected."""
+        return (self.holder.raw if use_raw and self.holder.raw is not None else self.holder).var
 
 
 def parts_of(data: Any, modality_key: Any, name: str = "adata") -> dict[str, Part] | None:
@@ -141,8 +145,8 @@ def find_feature(
     """Return the modality that has a feature, and its position there. "rna:CD4" names both."""
     found = []
     for name, part in parts.items():
-        use_raw = bool(own[name].get("use_raw")) and part.holder.raw is not None
-        names, var = part.features(use_raw), (part.holder.raw if use_raw else part.holder).var
+        use_raw = bool(own[name].get("use_raw"))
+        names, var = part.features(use_raw), part.var(use_raw)
         wanted = [feature, str(feature).removeprefix(f"{name}:")]
         is_named = names.isin(wanted)
         if not is_named.any() and symbols in var.columns:
@@ -166,6 +170,8 @@ def from_part(
 ) -> Selection:
     """Select one modality's counts by its own options, and its samples' columns in the whole."""
     own = {option: asked[option] for option in BY_MODALITY if option in asked}
+    if part.type_key is not None and np.ndim(own.get("mask_var", AUTO)) == 1:
+        own["mask_var"] = _for_all_columns(own["mask_var"], part, bool(own.get("use_raw")))
     selection = from_anndata(part.holder, own, is_query=is_query, name=part.code)
     if part.type_key is not None:
         columns = part.columns(bool(asked.get("use_raw")))
@@ -179,6 +185,17 @@ def from_part(
         taken["batches"] = np.column_stack([pd.factorize(c)[0] for c in taken["batches"].T])
     warnings = selection.warnings + whole.warnings
     return replace(selection, modality=part.name, warnings=warnings, **taken)
+
+
+def _for_all_columns(mask: Any, part: Part, use_raw: bool) -> Any:
+    """A mask may be of one modality's features alone."""
+    columns = part.columns(use_raw)
+    if len(mask) != len(columns):
+        return mask
+    own = np.asarray(in_order(mask, part.features(use_raw), "mask_var"))
+    whole = np.zeros(len(part.var(use_raw).index), own.dtype)
+    whole[columns] = own
+    return whole
 
 
 def _of_columns(selection: Selection, columns: Array, is_unasked: bool, part: Part) -> Selection:

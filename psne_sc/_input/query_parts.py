@@ -26,7 +26,7 @@ def query_parts(
         if part.name in params["modality_weights"]:
             continue
         in_raw = use_raw.get(part.name) if isinstance(use_raw, Mapping) else use_raw
-        features = part.features(bool(in_raw) and part.holder.raw is not None)
+        features = part.features(bool(in_raw))
         # Antibodies may be named like genes, so the lists must agree as wholes.
         shared = {name: _jaccard(features, genes.names) for name, genes in known.items()}
         best = max(shared, key=shared.__getitem__)

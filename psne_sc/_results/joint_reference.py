@@ -1,5 +1,6 @@
 """A map of several modalities as a reference. New cells are placed by those that they have."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._core.layout.placement import Placed, joined
 from .._core.newcomers import as_compared
 from .._core.runtime.threads import Workers
 from .._input import modalities
+from .._input.checks import NoCountsError
 from .._input.modalities import JointSelection
 from .reference import PlacedQuery, Reference
 
@@ -36,10 +38,12 @@ class JointReference:
         """As `Reference.receive`. The selection's modalities are named as the reference's."""
         read, columns = {}, {}
         for name, chosen in modalities.distinct_warnings(selection).items():
-            with modalities.about(name, may_leave_out=False):
+            with suppress(NoCountsError), modalities.about(name, may_leave_out=False):
                 read[name], columns[name] = self.parts[name].shared_counts(
                     chosen, align, check_values, workers
                 )
+        if not read:
+            raise ValueError("The new cells have no counts in the map's features. Check `layer`.")
         samples = {name: selection.parts[name].samples for name in read}
         # Only a total of zero is taken as not measured: no cell's place may depend on the others.
         counts = JointCounts(read, samples, selection.n_samples).measured(workers, least_depth=0)

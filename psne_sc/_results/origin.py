@@ -92,8 +92,7 @@ def modalities_in(adata: AnnData, key: str, parts: Mapping[str, Part]) -> dict[s
         found["mask_var"][name] = None
         if "mask_var" in own[name] and name in adata.uns[key].get("modalities", ()):
             chosen = _stored_mask(adata.uns[key]["modalities"][name], part.features(use_raw))
-            var = (part.holder.raw if use_raw else part.holder).var
-            found["mask_var"][name] = mask = np.zeros(len(var.index), bool)
+            found["mask_var"][name] = mask = np.zeros(len(part.var(use_raw).index), bool)
             mask[part.columns(use_raw)] = True if chosen is None else chosen
     weights = params.get("modality_weights", {})
     found["modality_weights"] = {name: weights.get(name, 0) for name in parts} if weights else None

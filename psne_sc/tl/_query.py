@@ -52,7 +52,7 @@ def selected_query(
         params |= {"modality_key": modality_key, "modality_weights": weights}
     for option in ("layer", "use_raw"):
         values = {part.name: own[n][option] for n, part in parts.items() if option in own[n]}
-        params[option] = values if "modality_weights" in params else values.get("")
+        params[option] = (values or None) if "modality_weights" in params else values.get("")
     return params, JointSelection(parts, selections, own, adata.n_obs)
 
 

@@ -101,6 +101,9 @@ def test_a_query_may_be_one_matrix(saved, new):
     both = stacked(new)
     psne_sc.tl.ingest(both, saved, obs="label")
     assert np.mean(both.obs["label"] == new.obs["label"]) > 0.98
+    both.X = both.X.multiply(np.arange(140) < 120).tocsr()  # Antibodies that were not measured.
+    alone = psne_sc.tl.ingest(new["rna"], saved, copy=True).obsm["X_psne"]
+    assert np.array_equal(psne_sc.tl.ingest(both, saved, copy=True).obsm["X_psne"], alone)
     both.var_names += "_"
     del both.var["feature_types"]
     with pytest.raises(ValueError, match="share no features"):

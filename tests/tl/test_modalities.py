@@ -1,5 +1,7 @@
 """Several modalities make one map, in which each counts as far as it holds signal."""
 
+import tracemalloc
+
 import anndata as ad
 import dask.array as da
 import mudata
@@ -160,6 +162,9 @@ def test_a_flag_on_the_genes_does_not_drop_the_antibodies(mdata):
     with pytest.warns(UserWarning, match="'Gene Expression': Only the 100 of 120 genes"):
         psne_sc.tl.psne(adata, modality_key="feature_types")
     assert types_apart(adata) > 0.98
+    masks = {"Gene Expression": np.arange(120) < 100, "Antibody Capture": None}
+    found = joint_map(adata, modality_key="feature_types", mask_var=masks)
+    assert np.array_equal(found, adata.obsm["X_psne"])
 
 
 @pytest.mark.parametrize("axis", [0, 1])
@@ -239,6 +244,27 @@ def test_backed_files_and_dask_give_the_same_map(mdata, tmp_path):
     for part in mdata.mod.values():
         part.X = da.from_array(sparse.csr_matrix(part.X).toarray(), chunks=(170, 50))
     assert np.array_equal(joint_map(mdata), expected)
+
+
+def test_200_000_peaks_are_never_dense():
+    """As a dense matrix they would take 480 MB."""
+    mdata, rng = cite(), np.random.default_rng(0)
+    columns = rng.integers(200_000, size=(600, 3000))
+    columns[:, :300] = rng.integers(1000, size=(600, 300)) + 1000 * (
+        np.arange(600)[:, None] % 6 // 3
+    )
+    peaks = sparse.csr_matrix(
+        (np.ones(columns.size, "f4"), columns.ravel(), np.arange(601) * 3000), (600, 200_000)
+    )
+    peaks.sum_duplicates()
+    both = mudata.MuData({"rna": mdata["rna"], "atac": ad.AnnData(peaks, mdata.obs[[]])})
+    tracemalloc.start()
+    try:
+        psne_sc.tl.psne(both, n_jobs=1)
+        most = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert most < 250e6 and purity(both.obsm["X_psne"], mdata.obs["label"]) > 0.95
 
 
 def test_landmarks_place_the_rest(mdata, monkeypatch):

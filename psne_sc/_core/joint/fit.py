@@ -16,6 +16,8 @@ from .donors import with_donors
 from .geometry import Joint, Rates
 from .weights import Evidence, weigh
 
+_NO_VARIANCE = 1e-6  # Rounding errors must not be scaled up to a modality's share.
+
 
 @dataclass(frozen=True)
 class Joined:
@@ -41,7 +43,7 @@ def join(
     tags = tags if len(tags) < len(rates) else []
     weights = _shares({name: evidence[name] for name in rates if name not in tags}, given)
     names = sorted(weights, key=lambda name: (-weights[name], name))
-    scales = {name: weights[name] / (evidence[name].variance + 1e-12) for name in names}
+    scales = {name: weights[name] / (evidence[name].variance + _NO_VARIANCE) for name in names}
     counts, own = counts.only(names), Joint({name: rates[name] for name in names}, scales)
     task = partial(with_donors, own, counts.own_rows, seed)
     rows = run_once(counts.source, task, workers, "joining modalities")
