@@ -17,7 +17,7 @@ from .walk import Walk
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ITERATIONS = 160
 _ORDER_SHARE, _FINAL_SHARE = 1 / 8, 3 / 8
-STRESS_SPRING = 0.016  # The spring towards the regions' distances, as a share of a point's edges.
+STRESS_SPRING = 0.018  # The spring towards the regions' distances, as a share of a point's edges.
 SEPARATING_ATTRACTION = 2.2
 FINAL_ATTRACTION = 0.42  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
@@ -85,7 +85,7 @@ def fast_descent(
     The squared distances between the `features` stand for the divergence.
     """
     walk = Walk(forces.sampled_edges.indices.view(np.int32).reshape(-1, SAMPLED_EDGES))
-    regions, start = Regions.of(features, walk, rng, workers), options.init_pos
+    regions, start = Regions.of(features, walk, workers), options.init_pos
     if isinstance(start, str):
         start = region_start(regions, walk, options.n_components, start == "random", rng)
     points = np.array(standardised(start, rng).T, np.float32, order="C")

@@ -21,6 +21,7 @@ _FAR, _FARTHEST = 0.9, 1.5
 _LINK = 0.01  # Regions that share this much of their edges are adjacent.
 _FEWEST_ON_A_SHEET = 15  # Fewer regions fit a plane by chance.
 _FLATTER = 3.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
+_MOST_PULLED = 0.75  # No region is pulled harder than this quantile, or a branch's tip could tear.
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,9 @@ class Regions:
     stress: Stress
 
     @classmethod
-    def of(cls, points: Array, walk: Walk, rng: np.random.Generator, workers: Workers) -> "Regions":
+    def of(cls, points: Array, walk: Walk, workers: Workers) -> "Regions":
         """The squared distances between the `points` stand for the divergence."""
+        rng = np.random.default_rng(0)  # Seeds should not choose between arrangements that tie.
         n_regions = min(_MOST_REGIONS, -(-len(points) // _LEAST_SIZE))
         some = points[sample_rows(np.arange(len(points)), _MOST_REGIONS * _SAMPLES_PER_REGION, rng)]
         nearest = assign(points, k_means(some, n_regions, rng, workers, _ROUNDS), workers)
@@ -47,6 +49,8 @@ class Regions:
     def pull(self, points: Array) -> Array:
         """Return the stress's gradient for a map as dimensions x samples. A region moves as one."""
         steps = self.stress.displacements(_means(points, self.labels, self.sizes))
+        lengths = np.linalg.norm(steps, axis=1, keepdims=True) + 1e-30
+        steps *= np.minimum(_quantile(lengths.ravel(), _MOST_PULLED, self.sizes) / lengths, 1)
         return (-steps.T).astype(np.float32).take(self.labels, axis=1)
 
 
@@ -76,11 +80,15 @@ def _capped(distances: Array, sizes: Array) -> Array:
     if not (is_apart := distances > 0).any():
         return distances
     pairs = np.outer(sizes, sizes)[is_apart]
-    cap = _FARTHEST * np.quantile(distances[is_apart], _FAR, weights=pairs, method="inverted_cdf")
+    cap = _FARTHEST * _quantile(distances[is_apart], _FAR, pairs)
     return cap * np.tanh(distances / cap)
+
+
+def _quantile(values: Array, share: float, weights: Array) -> float:
+    return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
 def _misfit(distances: Array, sizes: Array) -> float:
     """The stress that is left in a plane."""
     stress = Stress(distances, sizes)
-    return stress(stress.minimised(stress.classical(2)))
+    return stress(stress.minimised(stress.classical(2), 2))

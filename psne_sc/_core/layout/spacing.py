@@ -13,9 +13,7 @@ from .walk import Walk
 # The last phase moves points by a few units. Where four neighbours lie within this radius, that
 # closes the holes of a continuum, and not the gaps between types.
 _NEIGHBORS, _NEIGHBORHOOD = 4, 3.4
-# Bounds on the whole map's radius, so that a small map keeps its outline, and collapsed clusters
-# do not end up as dots.
-_LEAST_RADIUS, _MOST_RADIUS_PER_ROOT_SAMPLE = 80.0, 12.0
+_MOST_RADIUS_PER_ROOT_SAMPLE = 12.0  # Any wider, and collapsed clusters would end up as dots.
 # The length of a point's edges in neighbourhood radii (0.85 on a sheet), and its share of a step.
 _STRETCH, _MOBILITY = (0.95, 1.25), (1.0, 0.16)
 _WALK_STEPS = 8
@@ -50,8 +48,7 @@ def spread_out(
     radii, stretch = _smoothed(np.column_stack([radii, stretch]), walk).T
     radius = np.sqrt((points**2).sum(axis=0).mean())
     most = _MOST_RADIUS_PER_ROOT_SAMPLE * np.sqrt(n_points)
-    wanted = max(min(radius * _NEIGHBORHOOD / np.median(radii), most), _LEAST_RADIUS)
-    points *= tightness * wanted / radius
+    points *= tightness * min(_NEIGHBORHOOD / np.median(radii), most / radius)
 
     totals = _smoothed(forces.totals(points), walk)
     mobility = np.exp(np.interp(stretch, _STRETCH, np.log(_MOBILITY))).astype(np.float32)

@@ -8,6 +8,7 @@ from ..model.rank import leading_directions
 from .regions import Regions
 from .walk import Walk
 
+_SPARE_AXES = 2
 _WALK_STEPS = 3  # Enough to spread a region's samples out towards the adjacent ones.
 
 
@@ -15,9 +16,9 @@ def region_start(
     regions: Regions, walk: Walk, n_components: int, is_random: bool, rng: np.random.Generator
 ) -> Array:
     """The metric MDS of the regions, from their principal coordinates or from random ones."""
-    stress, shape = regions.stress, (len(regions.sizes), n_components)
-    first = rng.standard_normal(shape) if is_random else stress.classical(n_components)
-    return walk.mean(stress.minimised(first)[regions.labels], _WALK_STEPS)
+    stress, shape = regions.stress, (len(regions.sizes), n_components + _SPARE_AXES)
+    first = rng.standard_normal(shape) if is_random else stress.classical(shape[1])
+    return walk.mean(stress.minimised(first, n_components)[regions.labels], _WALK_STEPS)
 
 
 def random_start(n_samples: int, n_components: int, rng: np.random.Generator) -> Array:

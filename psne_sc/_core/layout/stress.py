@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..arrays import Array
 
-_STEPS = 30
+_STEPS = 50
 _DAMPING = 0.8  # All points move at once, so a whole step can overshoot for ever.
 
 
@@ -49,9 +49,13 @@ class Stress:
         points *= np.where(shares @ points**3 < 0, -1, 1)
         return np.pad(points, ((0, 0), (0, n_dimensions - points.shape[1])))
 
-    def minimised(self, start: Array) -> Array:
-        """Return the arrangement that SMACOF reaches from a start."""
+    def minimised(self, start: Array, n_dimensions: int) -> Array:
+        """Return the arrangement that SMACOF reaches from a start.
+
+        Further axes of the start fade away, and meanwhile let points pass each other.
+        """
         points = start
-        for _ in range(_STEPS):
+        for step in range(_STEPS):
             points = points + _DAMPING * self.displacements(points)
-        return points
+            points[:, n_dimensions:] *= 1 - (step / (_STEPS - 1)) ** 2
+        return points[:, :n_dimensions]

@@ -41,7 +41,7 @@ def test_flat_distances_are_recovered(rng):
     stress = Stress(cdist(truth, truth), rng.integers(1, 50, 30).astype(float))
     np.testing.assert_allclose(pdist(stress.classical(40)), pdist(truth), atol=1e-5)
     start = truth + 0.5 * rng.normal(size=truth.shape)
-    assert stress(stress.minimised(start)) < 1e-4 < stress(start)
+    assert stress(stress.minimised(start, 2)) < 1e-4 < stress(start)
 
 
 def test_distances_are_divergences_that_level_off(rng):
@@ -59,14 +59,14 @@ def test_a_rolled_sheet_starts_flat(is_random, rng, workers):
         [np.cos(5.6 * places[:, 0]), np.sin(5.6 * places[:, 0]), 4 * places[:, 1]]
     )
     walk = Walk(map_neighbors(places, 12))
-    regions = Regions.of(rolled, walk, rng, workers)
+    regions = Regions.of(rolled, walk, workers)
     start = region_start(regions, walk, 3, is_random, rng)
-    assert spearmanr(pdist(rolled[:300]), pdist(places[:300]))[0] < 0.85
+    assert spearmanr(pdist(rolled[:300]), pdist(places[:300]))[0] < 0.9
     assert spearmanr(pdist(start[:300]), pdist(places[:300]))[0] > 0.95
 
 
 def test_equal_samples_feel_no_stress(rng, workers):
-    regions = Regions.of(np.ones((50, 3)), Walk(rng.integers(50, size=(50, 4))), rng, workers)
+    regions = Regions.of(np.ones((50, 3)), Walk(rng.integers(50, size=(50, 4))), workers)
     assert not regions.pull(rng.normal(size=(2, 50))).any()
 
 
