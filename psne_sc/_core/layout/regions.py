@@ -18,9 +18,9 @@ _SAMPLES_PER_REGION, _ROUNDS = 30, 4  # For k-means. The regions need only be sm
 # Distances level off at a multiple of this quantile, or a few remote samples would crowd all others
 # into a corner.
 _FAR, _FARTHEST = 0.9, 1.5
-_LINK = 0.01  # Regions that share this much of their edges are adjacent.
+_LINK = 0.035  # Regions that share this much of their edges are adjacent.
 _FEWEST_ON_A_SHEET = 15  # Fewer regions fit a plane by chance.
-_FLATTER = 3.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
+_FLATTER = 4.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
 _MOST_PULLED = 0.75  # No region is pulled harder than this quantile, or a branch's tip could tear.
 
 
