@@ -120,8 +120,8 @@ def _search_and_lay_out(
 ) -> Layout:
     k = _n_neighbors(options, len(samples))
     neighbors, order = nearest_over_draws(samples, k, overlaps, rng, workers)
-    neighbors = neighbors.renumbered(order)
-    return _lay_out(neighbors, samples[order].points(), order, options, workers)
+    neighbors, points = neighbors.renumbered(order), samples[order].points(with_rare=False)
+    return _lay_out(neighbors, points, order, options, workers)
 
 
 def _lay_out(

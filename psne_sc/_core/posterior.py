@@ -61,8 +61,8 @@ class Posterior:
         by_sample = self.rates[rows], self.sizes[rows], self.shares[rows]
         return Posterior(*by_sample, self.spreads, is_debris)
 
-    def points(self) -> Array:
-        return self.rates.points()
+    def points(self, *, with_rare: bool = True) -> Array:
+        return self.rates.points(with_rare)
 
     def divergence(self, workers: Workers) -> RateDivergence:
         return self._between(self.rates.factors, workers)

@@ -30,7 +30,8 @@ def conditional_affinities(divergences: Array, perplexity: float, workers: Worke
 def sparse_affinities(neighbors: Neighbors, perplexity: float, workers: Workers) -> csr_matrix:
     """Return S over the pairs of which either is a neighbour of the other."""
     weights = conditional_affinities(neighbors.divergences, perplexity, workers)
-    weights /= 2 * len(weights)
+    _keep_small_groups_apart(weights, neighbors.divergences, perplexity)
+    weights /= 2 * len(weights) * weights.sum(axis=1, keepdims=True)
     return _evened(symmetric(neighbors.indices, weights, workers), workers)
 
 
@@ -86,6 +87,19 @@ def _evened(affinities: csr_matrix, workers: Workers) -> csr_matrix:
 
     workers.over_blocks(scale, n_samples, 2048)
     return affinities
+
+
+def _keep_small_groups_apart(weights: Array, divergences: Array, perplexity: float) -> None:
+    """Sharpen, in place, the rows that reached their perplexity only by crossing a wide gap.
+
+    A row's bandwidth is capped by the divergence to its close neighbours. That hardly touches a
+    smooth manifold, but frees a distinct group that is smaller than the perplexity.
+    """
+    usual = max(np.median(divergences[:, int(perplexity / 3)]), 1e-12)
+    caps = np.maximum(2 * divergences[:, int(perplexity / 6)], usual)
+    rows = np.flatnonzero(divergences[:, -1] > caps)
+    gaps = (divergences[rows] - divergences[rows, :1]) / caps[rows, None]
+    weights[rows] = np.minimum(weights[rows], weights[rows, :1] * np.exp(-np.minimum(gaps, 30)))
 
 
 def _calibrate(values: Array, measure: Measure, target: float, workers: Workers) -> Array:

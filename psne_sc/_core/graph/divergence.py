@@ -57,8 +57,11 @@ class Geometry(Protocol):
 
     def __getitem__(self, rows: slice | Array) -> Self: ...
 
-    def points(self) -> Array:
-        """Return points whose squared distances are about the divergences."""
+    def points(self, *, with_rare: bool = True) -> Array:
+        """Return points whose squared distances are about the divergences.
+
+        The axes of rare types exaggerate their distances, and can be left out.
+        """
         ...
 
     def divergence(self, workers: Workers) -> RateDivergence:
