@@ -1,6 +1,7 @@
 """A covariate's effect leaves the map and the graph, and the types stay."""
 
 import anndata as ad
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -111,6 +112,12 @@ def test_the_estimator_gives_the_same_map(corrected):
         model.transform(counts)
     with pytest.raises(ValueError, match="1 column"):
         model.transform(counts, covariates=corrected.obs[["score", "noise"]])
+
+
+def test_dask_gives_the_same_map(corrected):
+    lazy = ad.AnnData(da.from_array(corrected.X.toarray(), chunks=250), corrected.obs)
+    psne_sc.tl.psne(lazy, covariates="score", n_jobs=3)
+    assert np.array_equal(lazy.obsm["X_psne"], corrected.obsm["X_psne"])
 
 
 def test_rates_keep_the_effect(corrected):

@@ -99,6 +99,14 @@ def test_cells_are_matched_by_name_and_may_lack_a_modality():
         assert np.mean(own[near[own]]) < own.mean() + 0.15
 
 
+def test_a_modality_that_all_but_failed_is_missing():
+    labels = np.arange(400) % 4
+    mdata = mudata.MuData({"rna": clustered(400, types=4), "protein": antibodies(labels)})
+    mdata["protein"].X[:80] = np.random.default_rng(0).poisson(0.1, (80, 20))
+    points = joint_map(mdata)
+    assert purity(points, labels) > 0.99 and purity(points, np.arange(400) < 80) < 0.76
+
+
 def test_rows_of_zeros_are_missing_and_a_cell_without_any_counts_is_marked():
     labels = np.arange(400) % 4
     mdata = mudata.MuData({"rna": clustered(400, types=4), "protein": antibodies(labels)})
