@@ -106,7 +106,7 @@ def _perplexity(perplexity: float, n_samples: int, is_given: bool) -> float:
     fitting = max((n_samples - 1) / 3, 1.0)
     if not is_given:
         # Fewer, or the neighbourhoods of a small map would each span several types.
-        return min(perplexity, fitting, max(n_samples / 15, 5.0))
+        return min(perplexity, fitting, max(n_samples / 15, 10.0))
     if perplexity >= n_samples - 1 and perplexity > fitting:
         warn(
             f"`perplexity={perplexity:g}` is too large for {n_samples} samples; "

@@ -54,7 +54,7 @@ def test_gaps_between_families_are_wider_than_those_within(options):
 
 def test_clusters_open_no_holes_in_a_sheet_beside_them():
     counts, places = sheet(2000, genes=300)
-    points = embed(np.vstack([counts, families(0)[0]]))[:2000]
+    points = embed(np.vstack([counts, clustered(3000, 300, 800, types=40).X.toarray()]))[:2000]
     pairs = KDTree(places).query_pairs(0.25, output_type="ndarray")[::20]
     gaps = KDTree(points).query(points[pairs].mean(axis=1))[0]
     assert np.quantile(gaps, 0.99) < 3 * np.median(gaps)
