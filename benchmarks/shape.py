@@ -6,6 +6,7 @@ import methods
 import numpy as np
 import pandas as pd
 import simulations
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
@@ -29,6 +30,15 @@ def open_forks(points: np.ndarray, progress: np.ndarray) -> float:
     tree, is_tip = KDTree(points), progress > 2 / 3
     between = np.vstack([_midpoints(*(points[is_tip[:, b]] for b in pair)) for pair in SIBLINGS])
     return float(np.mean(tree.query(between, [5])[0] > 2 * np.median(tree.query(points, [6])[0])))
+
+
+def torn_off(points: np.ndarray) -> float:
+    """The share of the points outside the largest piece, at twice an even map's spacing."""
+    tree, radius = KDTree(points), 2 * np.sqrt(2 * np.pi * points.var(axis=0).sum() / len(points))
+    pieces = connected_components(
+        tree.sparse_distance_matrix(tree, radius, output_type="coo_matrix")
+    )
+    return float(1 - np.bincount(pieces[1]).max() / len(points))
 
 
 def slenderness(points: np.ndarray, time: np.ndarray) -> float:
@@ -56,6 +66,7 @@ def measure(method: methods.Method, seed: int) -> tuple[dict[str, float], dict[s
     tree = method(adata, seed)
     scores = {
         "tree: open forks": open_forks(tree, progress),
+        "tree: share torn off": torn_off(tree),
         "tree: distance order": spearmanr(pdist(tree[:800]), pdist(progress[:800], "cityblock"))[0],
     }
     maps = {"a tree with three forks": (tree, 6 - (progress[:, ::-1] > 0).argmax(axis=1))}

@@ -81,10 +81,10 @@ def recording(n=2000, units=24, seed=0):
     return adata
 
 
-def apart(points):
+def apart(points, n_spacings=2):
     """The share of points outside the map's largest piece."""
     spacing = np.sqrt(2 * np.pi * points.var(axis=0).sum() / len(points))
-    links = NearestNeighbors(radius=2 * spacing).fit(points).radius_neighbors_graph()
+    links = NearestNeighbors(radius=n_spacings * spacing).fit(points).radius_neighbors_graph()
     return 1 - np.bincount(connected_components(links)[1]).max() / len(points)
 
 

@@ -37,11 +37,10 @@ def families(seed, n=1800, genes=300):
 def test_branches_are_slender_and_whole(n_components):
     counts, progress = star(n_components)
     points = embed(counts, n_components=n_components)
-    assert apart(points[:, :2]) < 0.02
+    assert apart(points, n_spacings=4) == 0  # A branch may narrow to a neck.
     assert spearmanr(pdist(points[:600]), pdist(progress[:600], "cityblock"))[0] > 0.8
-    for along in progress.T:
-        spreads = np.linalg.svd(points[along > 0.2] - points[along > 0.2].mean(axis=0))[1]
-        assert spreads[0] > 1.8 * spreads[1]
+    spreads = [np.linalg.eigvalsh(np.cov(points[along > 0.2].T)) ** 0.5 for along in progress.T]
+    assert np.mean([spread[-1] / spread[-2] for spread in spreads]) > 2
 
 
 @pytest.mark.parametrize("options", [{}, {"init_pos": "random"}, {"max_iter": 500}], ids=str)

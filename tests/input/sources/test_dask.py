@@ -101,7 +101,7 @@ def test_on_a_cluster_the_work_is_done_by_the_workers(cells, cluster, tmp_path, 
     for step in (
         "_input.sources.chunks._from_sparse",
         "_core.model.model.solve_block",
-        "_core.transfer.regions._tally",
+        "_core.transfer.clusters._improved",
         "_core.fitted.rate_divergence",
         "_core.graph.neighbors._gather",
         "_core.pipeline.fast_descent",
