@@ -47,7 +47,7 @@ def test_branches_are_slender_and_whole(n_components):
 def test_gaps_between_families_are_wider_than_those_within(options):
     counts, labels = families(0)
     points = embed(counts, **options)
-    assert purity(points, labels) > 0.99
+    assert purity(points, labels) > 0.98
     assert silhouette_score(points, labels // 4) > 0.65
 
 

@@ -88,7 +88,9 @@ def test_groups_never_mix(option):
     parted = psne_sc.tl.psne(both, smooth_width=0.4, copy=True, **QUICK, **{option: "day"})
     both.obs["time"] += 1024 * both.obs["day"].cat.codes.astype(float)
     found = parted.obsm.get("psne_factors_uncorrected", parted.obsm["psne_factors"])
-    np.testing.assert_allclose(found, factors(both, smooth_width=0.4), atol=0.1)
+    expected = factors(both, smooth_width=0.4)
+    signs = np.sign((found * expected).sum(axis=0))  # A factor's sign is arbitrary.
+    np.testing.assert_allclose(found * signs, expected, atol=0.1)
 
 
 def test_layers_of_a_tissue():

@@ -13,7 +13,7 @@ from ..runtime.threads import Workers
 from .stress import Stress
 from .walk import Walk
 
-_MOST_REGIONS, _LEAST_SIZE = 200, 5
+_MOST_REGIONS, _LEAST_SIZE = 200, 10
 _SAMPLES_PER_REGION, _ROUNDS = 30, 4  # For k-means. The regions need only be small.
 # Distances level off at a multiple of this quantile, or a few remote samples would crowd all others
 # into a corner.
