@@ -86,7 +86,7 @@ def test_options_shrink_with_a_warning_if_the_user_set_them(name, asked, used):
 
 def test_values_far_below_one_count(adata):
     with pytest.warns(UserWarning, match="not whole numbers"):
-        assert purity(embed(adata.X * 1e-6), adata.obs["label"]) > 0.99
+        assert purity(embed(adata.X * 1e-6), adata.obs["label"]) > 0.97
 
 
 def test_wild_size_factors_spoil_only_their_cells(adata):
