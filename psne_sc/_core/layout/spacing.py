@@ -14,7 +14,7 @@ from .walk import Walk
 # closes the holes of a continuum, and not the gaps between types.
 _NEIGHBORS, _NEIGHBORHOOD = 4, 3.4
 _MOST_RADIUS_PER_ROOT_SAMPLE = 12.0  # Any wider, and collapsed clusters would end up as dots.
-# The length of a point's edges in neighbourhood radii (0.85 on a sheet), and the factor on its step.
+# The length of a point's edges in neighbourhood radii (0.85 on a sheet), and a factor on its step.
 _STRETCH, _MOBILITY = (0.95, 1.25), (1.8, 0.16)
 _WALK_STEPS = 8
 _BLOCK = 4096
