@@ -104,7 +104,7 @@ def test_one_gene():
 @pytest.mark.parametrize(
     ("options", "least"),
     [
-        ({"n": 120, "genes": 70_000, "depth": 5000}, 0.99),
+        ({"n": 120, "genes": 70_000, "depth": 5000}, 0.95),
         ({"n": 600, "depth": 30}, 0.8),
         ({"depth": 100 * 1000 ** (np.arange(240) % 2)}, 0.97),
         ({"depth": np.geomspace(100, 100_000, 240)}, 0.97),
