@@ -63,6 +63,8 @@ def wnn_umap(mdata: MuData, seed: int) -> np.ndarray:
             part.obsm["X_pca"] = part.obsm["X_lsi"][:, 1:]  # The first follows depth.
         sc.pp.neighbors(part, use_rep="X_pca", random_state=seed)
     mdata.update()
+    for part in mdata.mod.values():  # Muon indexes the distances as a matrix, not as an array.
+        part.obsp["distances"] = sparse.csr_matrix(part.obsp["distances"])
     muon.pp.neighbors(mdata, random_state=seed)
     muon.tl.umap(mdata, random_state=seed)
     return mdata.obsm["X_umap"]
