@@ -1,11 +1,19 @@
 """Simulated cells with two modalities."""
 
+from importlib.metadata import version
+
 import anndata as ad
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import as_adata, clustered
 from mudata import MuData
 from scipy import sparse
+
+writes_h5mu = pytest.mark.skipif(
+    version("mudata").startswith("0.3.") and not version("anndata").startswith("0.12."),
+    reason="mudata 0.3 cannot write any file beside this anndata",
+)
 
 
 def antibodies(groups, n_antibodies=20, seed=0):

@@ -5,13 +5,13 @@ import mudata
 import numpy as np
 import pytest
 import scanpy as sc
-from paired import changed, cite, hashtags, stacked
+from paired import changed, cite, hashtags, stacked, writes_h5mu
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
 
 
-@pytest.fixture(scope="module", params=["MuData", "one matrix"])
+@pytest.fixture(scope="module", params=[pytest.param("MuData", marks=writes_h5mu), "one matrix"])
 def _saved(request, tmp_path_factory):
     data, path = cite(900)[:600].copy(), tmp_path_factory.mktemp("joint") / "cells"
     if request.param == "MuData":

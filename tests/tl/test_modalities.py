@@ -8,7 +8,7 @@ import mudata
 import numpy as np
 import pytest
 from helpers import clustered, map_neighbors, purity, run_python, with_rare_types
-from paired import antibodies, changed, cite, hashtags, stacked
+from paired import antibodies, changed, cite, hashtags, stacked, writes_h5mu
 from scipy import sparse
 
 import psne_sc
@@ -242,6 +242,7 @@ def test_copies_are_counted_once(mdata):
     assert weights(copied) == weights(psne_sc.tl.psne(mdata, max_iter=1, copy=True))
 
 
+@writes_h5mu
 def test_backed_files_and_dask_give_the_same_map(mdata, tmp_path):
     mdata = changed(mdata, protein=mdata["protein"][50:])
     expected = joint_map(mdata)
