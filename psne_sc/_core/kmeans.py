@@ -28,6 +28,12 @@ def assign(points: Array, centres: Array, workers: Workers) -> Array:
     return np.concatenate(parts).astype(np.int32)
 
 
+def averaging(groups: Array) -> csr_matrix:
+    """Return the matrix that takes the mean of each group's rows. Every code from 0 must occur."""
+    shares = (1 / np.bincount(groups)).astype(np.float32)[groups]
+    return csr_matrix((shares, (groups, np.arange(len(groups)))))
+
+
 def k_means(
     points: Array,
     n_centres: int,
@@ -40,6 +46,5 @@ def k_means(
     centres = points[rng.choice(len(points), n_centres, replace=False)]
     for _ in range(n_rounds):
         groups = np.unique(nearest(points, centres, workers), return_inverse=True)[1]
-        shares = (1 / np.bincount(groups))[groups].astype(points.dtype)
-        centres = csr_matrix((shares, (groups, np.arange(len(points))))) @ points
+        centres = averaging(groups) @ points
     return centres

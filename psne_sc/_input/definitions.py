@@ -120,7 +120,7 @@ OPTIONS = {
         _each(12.0, 1.0),
     ),
     "max_iter": Option(
-        """Default: 160, twice that with `group_lasso`, or 500 for ``"paper"``.""",
+        """Default: 120, twice that with `group_lasso`, or 500 for ``"paper"``.""",
         partial(integer, low=1),
         _each(None, 500),
     ),

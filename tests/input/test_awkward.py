@@ -86,7 +86,7 @@ def test_options_shrink_with_a_warning_if_the_user_set_them(name, asked, used):
 
 def test_values_far_below_one_count(adata):
     with pytest.warns(UserWarning, match="not whole numbers"):
-        assert purity(embed(adata.X * 1e-6), adata.obs["label"]) > 0.97
+        assert purity(embed(adata.X * 1e-6), adata.obs["label"]) > 0.99
 
 
 def test_wild_size_factors_spoil_only_their_cells(adata):
@@ -104,7 +104,7 @@ def test_one_gene():
 @pytest.mark.parametrize(
     ("options", "least"),
     [
-        ({"n": 120, "genes": 70_000, "depth": 5000}, 0.95),
+        ({"n": 120, "genes": 70_000, "depth": 5000}, 0.99),
         ({"n": 600, "depth": 30}, 0.8),
         ({"depth": 100 * 1000 ** (np.arange(240) % 2)}, 0.97),
         ({"depth": np.geomspace(100, 100_000, 240)}, 0.97),

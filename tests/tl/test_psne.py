@@ -47,7 +47,7 @@ def test_params_are_resolved(mapped):
         "learning_rate": 240,
         "momentum": [0.5, 0.8],
         "early_exaggeration": 12,
-        "max_iter": 160,
+        "max_iter": 120,
         "tol": 1e-6,
         "init_pos": "pca",
         "random_state": 0,

@@ -9,19 +9,19 @@ from ..options import LayoutOptions
 from ..runtime.threads import Progress, Workers
 from .forces import SAMPLED_EDGES, Forces
 from .regions import Regions
-from .spacing import LocalWeights, spread_out
+from .spacing import LocalWeights, spread_out, undo_swelling
 from .start import region_start, standardised
 from .stepper import Stepper, refuse_divergence
 from .walk import Walk
 
 # The fast optimiser's phases; docs/method.md gives the reasons.
-ITERATIONS = 160
-_ORDER_SHARE, _FINAL_SHARE = 1 / 8, 3 / 8
+ITERATIONS = 120
+_ORDER_SHARE, _FINAL_SHARE = 1 / 15, 0.3
 STRESS_SPRING = 0.018  # The spring towards the regions' distances, as a share of a point's edges.
 SEPARATING_ATTRACTION = 2.2
 FINAL_ATTRACTION = 0.42  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
-_STEPS_WITH_ALL_EDGES = 10  # Before the last phase, which has them too.
+_STEPS_WITH_ALL_EDGES = 10  # At the end of the last two phases.
 _SETTLING_WINDOW = 10
 
 _PAPER_EXAGGERATION_ENDS, _PAPER_MOMENTUM_CHANGES = 100, 250
@@ -100,9 +100,10 @@ def fast_descent(
         strength = FINAL_ATTRACTION
         weights = spread_out(points, options.tightness, forces, walk, workers)
 
+    dilated = points.copy()
     stepper = Stepper(points, options.learning_rate / strength, float(np.mean(options.momentum)))
     for step in range(final_starts, options.max_iter):
-        balance = forces(points)
+        balance = forces(points, rough=step < options.max_iter - _STEPS_WITH_ALL_EDGES)
         costs.append(balance.cost)
         if _has_settled(costs[final_starts:], options.tol):
             break
@@ -110,6 +111,8 @@ def fast_descent(
         penalty = options.group_lasso * balance.cost / balance.overlap
         stepper.step(weights.gradient(balance, strength), penalty)
         workers.progress(_STAGE, step + 1, options.max_iter)
+    if not options.group_lasso:
+        undo_swelling(points, dilated, walk)
     points -= points.mean(axis=1, keepdims=True)
     active = np.flatnonzero(points.any(axis=1))
     return Layout(points.T.copy(), np.array(costs), final_starts, active)
@@ -140,8 +143,9 @@ def _arrange(
         # Exaggeration would shrink a map of weak structure to a point, so it yields to crowding.
         easing = separating + (1 - separating) * balance.crowding**0.5
         strength = options.early_exaggeration if step < order_ends else min(separating, easing)
-        pull = balance.attraction + spring * regions.pull(points)
-        stepper.step(strength * pull - balance.repulsion, 0.0)
+        if step % 2 == 0:  # Whole regions move slowly.
+            to_regions = spring * regions.pull(points)
+        stepper.step(strength * (balance.attraction + to_regions) - balance.repulsion, 0.0)
         progress(_STAGE, step + 1, options.max_iter)
     return costs
 

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial.distance import cdist
 
 from ..arrays import Array, sample_rows
-from ..kmeans import assign, k_means
+from ..kmeans import assign, averaging, k_means
 from ..runtime.threads import Workers
 from .stress import Stress
 from .walk import Walk
@@ -29,6 +29,7 @@ class Regions:
     """A partition of the samples, with the stress between its parts."""
 
     labels: Array
+    means: csr_matrix  # Regions x samples.
     sizes: Array
     stress: Stress
 
@@ -43,12 +44,13 @@ class Regions:
         labels, sizes = (np.cumsum(sizes > 0) - 1)[nearest], sizes[sizes > 0].astype(float)
         pairs = len(sizes) * labels[:, None] + labels[walk.targets]
         edges = np.bincount(pairs.ravel(), minlength=len(sizes) ** 2).reshape(len(sizes), -1)
-        distances = target_distances(_means(points.T, labels, sizes), sizes, edges + edges.T)
-        return cls(labels, sizes, Stress(distances, sizes))
+        means = averaging(labels)
+        distances = target_distances(means @ points, sizes, edges + edges.T)
+        return cls(labels, means, sizes, Stress(distances, sizes))
 
     def pull(self, points: Array) -> Array:
         """Return the stress's gradient for a map as dimensions x samples. A region moves as one."""
-        steps = self.stress.displacements(_means(points, self.labels, self.sizes))
+        steps = self.stress.displacements(np.column_stack([self.means @ axis for axis in points]))
         lengths = np.linalg.norm(steps, axis=1, keepdims=True) + 1e-30
         steps *= np.minimum(_quantile(lengths.ravel(), _MOST_PULLED, self.sizes) / lengths, 1)
         return (-steps.T).astype(np.float32).take(self.labels, axis=1)
@@ -70,10 +72,6 @@ def target_distances(centres: Array, sizes: Array, edges: Array) -> Array:
         if _FLATTER * _misfit(geodesics, sizes[rows]) < _misfit(distances[block], sizes[rows]):
             distances[block] = geodesics * distances[block].mean() / geodesics.mean()
     return distances
-
-
-def _means(axes: Array, labels: Array, sizes: Array) -> Array:
-    return np.column_stack([np.bincount(labels, axis) / sizes for axis in axes])
 
 
 def _capped(distances: Array, sizes: Array) -> Array:

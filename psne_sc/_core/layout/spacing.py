@@ -15,7 +15,7 @@ from .walk import Walk
 _NEIGHBORS, _NEIGHBORHOOD = 4, 3.4
 _MOST_RADIUS_PER_ROOT_SAMPLE = 12.0  # Any wider, and collapsed clusters would end up as dots.
 # The length of a point's edges in neighbourhood radii (0.85 on a sheet), and a factor on its step.
-_STRETCH, _MOBILITY = (0.95, 1.25), (1.8, 0.16)
+_STRETCH, _MOBILITY = (0.95, 1.25), (3.0, 0.4)
 _WALK_STEPS = 8
 _BLOCK = 4096
 
@@ -53,6 +53,18 @@ def spread_out(
     totals = _smoothed(forces.totals(points), walk)
     mobility = np.exp(np.interp(stretch, _STRETCH, np.log(_MOBILITY))).astype(np.float32)
     return LocalWeights(*(mobility * np.ascontiguousarray((totals.mean(axis=0) / totals).T)))
+
+
+def undo_swelling(points: Array, before: Array, walk: Walk) -> None:
+    """Shrink each cluster and branch of the map, in place, to the width that it had `before`.
+
+    The last phase is to even out the points. In a small map it would also fill the gaps. A width is
+    the spread about where walks end: a cluster's centre, a branch's axis, or a sheet's own place.
+    """
+    both = np.vstack([before, points]).T
+    offsets = (both - walk.mean(both, _WALK_STEPS)).reshape(len(both), 2, -1)
+    squares = walk.mean((offsets**2).sum(axis=2), _WALK_STEPS) + _NEIGHBORHOOD**2
+    points -= offsets[:, 1].T * np.maximum(1 - np.sqrt(squares[:, 0] / squares[:, 1]), 0)
 
 
 def _radii_and_edge_lengths(points: Array, targets: Array, workers: Workers) -> Array:
