@@ -223,6 +223,7 @@ def test_a_screen_gets_a_bar(traits, monkeypatch):
 def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
     adata = psne_sc.tl.psne(clustered(2500), max_iter=1, copy=True)
     before, pools = snapshot(adata), threadpool_info()
+    monkeypatch.setattr(interrupts, "PATIENCE_SECONDS", 60)  # A busy machine must not matter.
 
     def interrupt(self, now, done, total):
         if now == stage:

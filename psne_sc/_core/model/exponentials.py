@@ -1,4 +1,4 @@
-"""The kernels that turn a block of log means into means, and the exponential that they share."""
+"""An exponential that vectorises, and the kernel that turns log rates into tempered rates."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ..arrays import Array
 from ..runtime.compiled import inlined, kernel
 
 LARGEST_LOG_MEAN = np.float32(40)  # The square of a mean stays finite in float32.
-_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
+_ZERO, _ONE = np.float32(0), np.float32(1)
 _LOG2_E = np.float32(np.log2(np.e))
 # The polynomial that is closest to 2^x between -1/2 and 1/2, from the highest power down.
 _POWER_OF_TWO = tuple(
@@ -15,36 +15,16 @@ _POWER_OF_TWO = tuple(
 
 
 @inlined
-def _exp(x: np.float32) -> np.float32:
-    """Of x within +-`LARGEST_LOG_MEAN`, or else of that bound. Unlike numba's, it vectorises."""
+def exp(x: np.float32) -> np.float32:
+    """Of x within +-`LARGEST_LOG_MEAN`, or else of that bound."""
     x = x if x > -LARGEST_LOG_MEAN else -LARGEST_LOG_MEAN
     x = _LOG2_E * (x if x < LARGEST_LOG_MEAN else LARGEST_LOG_MEAN)
     whole = np.rint(x)
     rest, (a, b, c, d, e, f) = x - whole, _POWER_OF_TWO
     exponent_bits = np.int32((np.int32(whole) + 127) << 23)
-    power = ((((a * rest + b) * rest + c) * rest + d) * rest + e) * rest + f
+    square = rest * rest
+    power = ((a * rest + b) * square + (c * rest + d)) * square + (e * rest + f)  # By Estrin.
     return power * exponent_bits.view(np.float32)
-
-
-@kernel
-def scores_and_weights(
-    observed: Array,
-    log_means: Array,
-    overdispersion: float,
-    is_amplified: bool,
-    scores: Array,
-    weights: Array,
-) -> None:
-    """Find the log likelihood's slope (the score) and curvature in each log mean."""
-    for row in range(observed.shape[0]):
-        for column in range(observed.shape[1]):
-            count, mean = observed[row, column], _exp(log_means[row, column])
-            level = _HALF * (count + mean) if is_amplified else mean
-            precision = _ONE / (_ONE + overdispersion * level)  # Relative to Poisson's.
-            weight = mean * precision
-            if is_amplified:
-                weight *= (_ONE + overdispersion * count) * precision
-            scores[row, column], weights[row, column] = (count - mean) * precision, weight
 
 
 @kernel
@@ -57,7 +37,7 @@ def tempered_rates(log_rates: Array, tempering: float, beyond: Array, weights: A
         total = _ZERO
         for column in range(log_rates.shape[1]):
             log_rate = log_rates[row, column]
-            rate = _exp(tempering * log_rate if log_rate > 0 else log_rate)
+            rate = exp(tempering * log_rate if log_rate > 0 else log_rate)
             total += weights[column] * (rate - _ONE if rate > 1 else _ZERO)
             log_rates[row, column] = rate
         beyond[row] = total

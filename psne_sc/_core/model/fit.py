@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array, Samples, evenly_spaced, sample_rows, with_ones
+from ..arrays import Array, Samples, evenly_spaced, row_range, sample_rows, with_ones
 from ..options import RateOptions
 from ..runtime.threads import Workers
 from ..tallies import gene_totals
@@ -21,7 +21,7 @@ from .modality import Modality
 from .model import RateModel
 from .noise import Noise
 from .rank import starting_factors
-from .regression import Design, solve_block
+from .regression import Design
 from .wild import WILD, is_wild
 
 # A small matrix is noisier and gains more from further rounds, which cost it little.
@@ -40,6 +40,7 @@ _MOST_FITTED, _MOST_FITTED_ENTRIES = 30_000, 100_000_000
 _ENOUGH_FOR_A_MEDIAN = 500  # Samples and genes, for the overdispersion.
 _BASELINE_PRECISION = np.float32(0.01)  # All but flat.
 _LEAST_PRECISION = 0.1  # Of the loadings' prior: no factor moves every log rate by more than 3.
+_BLOCK = 128
 
 
 def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> RateModel:
@@ -179,13 +180,12 @@ class _Alternation:
 def _solve(
     counts: csr_matrix, offsets: Array, start: Array, design: Design, workers: Workers
 ) -> tuple[Array, Array]:
-    rows = np.arange(len(start))
-    parts = workers.over_blocks(
-        lambda some: solve_block(counts, rows[some], offsets, start, design, _STEPS_PER_ROUND),
-        len(rows),
-        design.tiled.height,
-    )
-    return np.vstack([p.coefficients for p in parts]), np.vstack([p.variances for p in parts])
+    def solve(rows: slice) -> tuple[Array, Array]:
+        return design.solve(row_range(counts, rows), offsets[rows], start[rows], _STEPS_PER_ROUND)
+
+    parts = workers.over_blocks(solve, len(start), _BLOCK)
+    coefficients, variances = map(np.vstack, zip(*parts, strict=True))
+    return coefficients, variances
 
 
 def _standard_axes(

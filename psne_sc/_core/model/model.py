@@ -4,7 +4,7 @@ log mean[i, g] = log size[i] + baseline[g] + <factors[i], loadings[g]>
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,13 +12,14 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, CountSource, with_ones
-from ..runtime.threads import Workers, blocks
+from ..runtime.threads import Workers
 from .noise import Noise
-from .regression import Design, solve_block
+from .regression import Design
 
-# A sample takes these runs of steps until its last step gains less than this in log likelihood for
-# each factor, which leaves it within a fifth of its posterior deviation.
-_STEPS, _TOLERANCE = (3, 3, 6, 15), 0.06
+# A sample's last step promises less than this in log likelihood for each factor, which leaves it
+# within a quarter of its posterior deviation.
+_TOLERANCE, _MOST_STEPS = 0.2, 27
+_BLOCK = 1024
 
 
 @dataclass(frozen=True)
@@ -74,17 +75,14 @@ class RateModel:
 
         It follows from the Fisher information at a sample's rates, so it need not be stored.
         """
-        design, variances = self.design(), np.empty_like(factors)
-        expected = Noise(self.noise.overdispersion)  # Its curvature does not depend on the counts.
+        # The curvature of plain noise does not depend on the counts.
+        design = replace(self.design(), noise=Noise(self.noise.overdispersion))
 
-        def fill(rows: slice) -> None:
-            log_means = design.log_means(factors[rows], np.log(sizes[rows]))
-            scores, weights = np.empty_like(log_means), np.empty_like(log_means)
-            expected.derivatives(log_means, log_means, scores, weights)
-            variances[rows] = design.curvatures(weights)[1]
+        def at(rows: slice) -> Array:
+            nothing = csr_matrix((rows.stop - rows.start, len(self.genes)), dtype=np.float32)
+            return design.solve(nothing, np.log(sizes[rows]), factors[rows], 0)[1]
 
-        workers.over_blocks(fill, len(factors), design.tiled.height)
-        return variances
+        return np.concatenate(workers.over_blocks(at, len(factors), _BLOCK))
 
 
 _NOISE_FIELDS = [field.name for field in fields(Noise)]
@@ -116,15 +114,8 @@ def project(
 
 def _project_chunk(design: Design, information: Array, counts: csr_matrix, sizes: Array) -> Array:
     counts.data *= design.noise.count_scale  # The chunk is our own copy.
-    factors = np.zeros((len(sizes), design.values.shape[1]), np.float32)
-    log_sizes, moving = np.log(sizes), np.arange(len(sizes))
-    for n_steps in _STEPS:
-        gains = np.zeros(len(sizes))
-        for some in blocks(len(moving), design.tiled.height):
-            rows = moving[some]
-            solution = solve_block(counts, rows, log_sizes, factors, design, n_steps)
-            factors[rows], gains[rows] = solution.coefficients, solution.gains
-        moving = np.flatnonzero(gains > _TOLERANCE * len(information))
+    start, least = np.zeros((len(sizes), design.values.shape[1])), _TOLERANCE * len(information)
+    factors = design.solve(counts, np.log(sizes), start, _MOST_STEPS, least)[0]
     # The prior shrinks shallow samples more than deep ones, which would draw depth as rings.
     # This gives every depth the spread of the typical one.
     spreads = np.sqrt((information + 1 / sizes[:, None]) / (information + 1))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .exponentials import scores_and_weights
+from ..runtime.compiled import inlined
+
+_HALF, _ONE = np.float32(0.5), np.float32(1)
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,15 @@ class Noise:
         """Fisher information about each log mean."""
         return means / (1 + self.overdispersion * means)
 
-    def derivatives(self, counts: Array, log_means: Array, scores: Array, weights: Array) -> None:
-        """Fill in each count's score, and the curvature of its log likelihood."""
-        overdispersion = np.float32(self.overdispersion)
-        is_amplified = bool(self.is_amplified)
-        scores_and_weights(counts, log_means, overdispersion, is_amplified, scores, weights)
+
+@inlined
+def score_and_weight(
+    count: np.float32, mean: np.float32, overdispersion: np.float32, is_amplified: bool
+) -> tuple[np.float32, np.float32]:
+    """Return the log likelihood's slope (the score) and curvature in the log mean."""
+    level = _HALF * (count + mean) if is_amplified else mean
+    precision = _ONE / (_ONE + overdispersion * level)  # Relative to Poisson's.
+    weight = mean * precision
+    if is_amplified:
+        weight *= (_ONE + overdispersion * count) * precision
+    return (count - mean) * precision, weight

@@ -10,14 +10,15 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array, with_ones
-from ..runtime.compiled import kernel
-from ..runtime.tiled import TiledMatrix
-from .exponentials import LARGEST_LOG_MEAN
-from .noise import Noise
+from ..arrays import Array
+from ..runtime.compiled import inlined, kernel
+from ..runtime.tiled import TiledMatrix, multiply
+from .exponentials import LARGEST_LOG_MEAN, exp
+from .noise import Noise, score_and_weight
 
-_STEPS_PER_CURVATURE = 3  # It changes slowly, and costs as much as a step.
-_ONE = np.float32(1)
+_LARGE_CHANGE = 2.0  # Of a log mean. Well beyond it, a step grows only with the log of Newton's.
+_BLOCK = 16  # Rows whose work stays in the cache.
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 @dataclass(frozen=True)
@@ -30,144 +31,171 @@ class Design:
     prior_precision: Array
     noise: Noise
 
-    @cached_property
-    def tiled(self) -> TiledMatrix:
-        return TiledMatrix(self.values)
+    def solve(
+        self, counts: csr_matrix, row_offsets: Array, start: Array, n_steps: int, least: float = 0.0
+    ) -> tuple[Array, Array]:
+        """Return better coefficients, and their posterior variances at the start.
 
-    def log_means(self, coefficients: Array, row_offsets: Array) -> Array:
-        """Return rows x columns. A start from zero gives the same bytes with less work."""
-        terms = np.column_stack([with_ones(coefficients), row_offsets])
-        if coefficients.any():
-            return self._with_offsets.expand(terms)
-        return self._offsets_alone.expand(terms[:, -2:])
-
-    def curvatures(self, weights: Array) -> tuple[Array, Array]:
-        """Return each coefficient's ridge penalty and its posterior variance, by row of weights."""
-        moments = self._second_moments.reduce(weights)
-        ridge = self.prior_precision + moments[:, -1:] * self._variance_shares
-        return ridge, 1 / (moments[:, :-1] + ridge)
-
-    @cached_property
-    def _with_offsets(self) -> TiledMatrix:
-        return TiledMatrix(with_ones(np.column_stack([self.values, self.offsets])))
+        Each row takes steps by itself, until its preconditioned gradient promises less than `least`
+        in log likelihood, but two if it may. Newer variances would not save a step.
+        """
+        if counts.shape != (len(start), len(self.values)) or start.shape[1] != self.values.shape[1]:
+            raise ValueError(f"Cannot regress {counts.shape} on {self.values.shape}.")
+        solved, variances = np.array(start, np.float32, order="C"), np.empty(start.shape, "f4")
+        entries = counts.indptr, counts.indices, counts.data, row_offsets.astype(np.float32)
+        noise = np.float32(self.noise.overdispersion), bool(self.noise.is_amplified)
+        _solve(*entries, *self._for_kernel, *noise, n_steps, float(least), solved, variances)
+        return solved, variances
 
     @cached_property
-    def _offsets_alone(self) -> TiledMatrix:
-        return TiledMatrix(with_ones(self.offsets[:, None]))
-
-    @cached_property
-    def _second_moments(self) -> TiledMatrix:
-        """The squares, and the variances as one column, of which each coefficient has a share."""
-        return TiledMatrix(np.column_stack([self.values**2, self.variances.sum(axis=1)]))
-
-    @cached_property
-    def _variance_shares(self) -> Array:
-        return self.variances.sum(axis=0) / (self.variances.sum() + np.float32(1e-30))
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A row for each regression."""
-
-    coefficients: Array
-    variances: Array
-    gains: Array  # In log likelihood, by the last step.
-
-
-def solve_block(
-    counts: csr_matrix, rows: Array, row_offsets: Array, start: Array, design: Design, n_steps: int
-) -> Solution:
-    """Improve the coefficients of some rows, best `design.tiled.height` at a time.
-
-    Takes preconditioned conjugate-gradient steps, each row by itself.
-    """
-    n_rows, noise = len(rows), design.noise
-    observed = np.zeros((n_rows, design.tiled.length), np.float32)
-    _make_dense(rows, counts.indptr, counts.indices, counts.data, observed)
-    coefficients, gains = start[rows].astype(np.float32), np.zeros(n_rows, np.float32)
-    log_means = design.log_means(coefficients, row_offsets[rows])
-    scores, weights, change = (np.empty_like(observed) for _ in range(3))
-    direction, last_gradient = np.zeros_like(coefficients), np.zeros_like(coefficients)
-    last_slope = np.full(n_rows, np.inf, np.float32)
-    # The weights of amplified counts are the observed curvature already.
-    beyond_expected = np.float32(0 if noise.is_amplified else noise.overdispersion)
-
-    for step in range(n_steps):
-        noise.derivatives(observed, log_means, scores, weights)
-        if step % _STEPS_PER_CURVATURE == 0:
-            ridge, variances = design.curvatures(weights)
-        gradient = design.tiled.reduce(scores) - ridge * coefficients
-        _conjugate_direction(gradient, variances, last_gradient, last_slope, direction)
-        design.tiled.expand(direction, change)
-        _newton_step(
-            gradient, direction, ridge, change, scores, weights, beyond_expected,
-            coefficients, log_means, gains,
-        )  # fmt: skip
-        last_gradient = gradient
-    return Solution(coefficients, variances, gains)
+    def _for_kernel(self) -> tuple[Array, ...]:
+        """The variances are one column beside the squares. Each coefficient has a share of it."""
+        tiled = TiledMatrix(self.values)
+        squares = TiledMatrix(np.column_stack([self.values**2, self.variances.sum(axis=1)]))
+        shares = self.variances.sum(axis=0) / (self.variances.sum() + 1e-30)
+        offsets = np.pad(self.offsets, (0, tiled.length - len(self.offsets)))
+        vectors = (vector.astype(np.float32) for vector in (offsets, self.prior_precision, shares))
+        return tiled.strips, tiled.transposed_strips, squares.strips, *vectors
 
 
 @kernel
-def _make_dense(rows: Array, indptr: Array, indices: Array, data: Array, dense: Array) -> None:
-    for row in range(len(rows)):
-        for entry in range(np.uint64(indptr[rows[row]]), np.uint64(indptr[rows[row] + 1])):
-            dense[row, np.uint32(indices[entry])] = data[entry]
-
-
-@kernel
-def _conjugate_direction(
-    gradient: Array, variances: Array, last_gradient: Array, last_slope: Array, direction: Array
+def _solve(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    row_offsets: Array,
+    values: Array,
+    transposed: Array,
+    squares: Array,
+    offsets: Array,
+    prior_precision: Array,
+    variance_shares: Array,
+    overdispersion: float,
+    is_amplified: bool,
+    n_steps: int,
+    least: float,
+    solved: Array,
+    variances: Array,
 ) -> None:
-    """Choose the next direction by Polak and Ribiere's rule, with beta bounded for stability."""
-    for row in range(len(gradient)):
-        slope, overlap = 1e-30, 0.0
-        for k in range(gradient.shape[1]):
-            scaled = np.float64(gradient[row, k]) * variances[row, k]
-            slope += scaled * gradient[row, k]
-            overlap += scaled * last_gradient[row, k]
-        beta = min(max((slope - overlap) / last_slope[row], 0.0), 2.0)
-        last_slope[row] = slope
-        for k in range(gradient.shape[1]):
-            direction[row, k] = gradient[row, k] * variances[row, k] + beta * direction[row, k]
+    """A block's rows that still move fill the first slots of the arrays that are multiplied."""
+    length, width = len(offsets), solved.shape[1]
+    wide, narrow = (
+        np.empty((6, _BLOCK, length), np.float32),
+        np.empty((4, _BLOCK, width), np.float32),
+    )
+    observed, log_means, last_change = wide[0], wide[1], wide[2]  # By row, as are the next two.
+    ridge, last = narrow[0], narrow[1]
+    scores, weights, change, gradient, direction = wide[3], wide[4], wide[5], narrow[2], narrow[3]
+    sums = np.empty((_BLOCK, squares.shape[0] * squares.shape[2]), np.float32)
+    moving = np.empty(_BLOCK, np.int64)
+    # The weights of amplified counts are the observed curvature already.
+    beyond_expected = _ZERO if is_amplified else overdispersion
+
+    for first in range(0, len(solved), _BLOCK):
+        own, own_variances = solved[first : first + _BLOCK], variances[first : first + _BLOCK]
+        n_moving, is_started = len(own), False
+        for row in range(n_moving):
+            for k in range(width):
+                is_started, last[row, k] = is_started or own[row, k] != 0, 0
+        if is_started:
+            multiply(own, transposed, change)
+        for row in range(n_moving):
+            moving[row], row_offset = row, row_offsets[first + row]
+            for column in range(length):
+                log_means[row, column] = offsets[column] + row_offset
+                observed[row, column] = last_change[row, column] = 0
+            for column in range(length if is_started else 0):
+                log_means[row, column] += change[row, column]
+            for entry in range(np.uint64(indptr[first + row]), np.uint64(indptr[first + row + 1])):
+                observed[row, np.uint32(indices[entry])] = data[entry]
+
+        for step in range(max(n_steps, 1)):
+            for slot in range(n_moving):
+                row = moving[slot]
+                for column in range(length):  # Two short loops overlap better than one long one.
+                    weights[slot, column] = exp(log_means[row, column])
+                for column in range(length):
+                    scores[slot, column], weights[slot, column] = score_and_weight(
+                        observed[row, column], weights[slot, column], overdispersion, is_amplified
+                    )
+            if step == 0:
+                multiply(weights[:n_moving], squares, sums)
+                for row in range(n_moving):
+                    for k in range(width):
+                        ridge[row, k] = prior_precision[k] + sums[row, width] * variance_shares[k]
+                        own_variances[row, k] = _ONE / (sums[row, k] + ridge[row, k])
+            if step == n_steps:
+                break
+            multiply(scores[:n_moving], values, sums)
+            for slot in range(n_moving):
+                row = moving[slot]
+                for k in range(width):
+                    gradient[slot, k] = sums[slot, k] - ridge[row, k] * own[row, k]
+                    direction[slot, k] = gradient[slot, k] * own_variances[row, k]
+            multiply(direction[:n_moving], transposed, change)
+            n_left = 0
+            for slot in range(n_moving):
+                row = moving[slot]
+                promised = _newton_step(
+                    gradient[slot], ridge[row], scores[slot], weights[slot], beyond_expected,
+                    direction[slot], change[slot], last[row], last_change[row], log_means[row],
+                )  # fmt: skip
+                for k in range(width):
+                    own[row, k] += last[row, k]
+                moving[n_left] = row
+                n_left += step == 0 or promised >= least
+            n_moving = n_left
 
 
-@kernel
+@inlined
 def _newton_step(
     gradient: Array,
-    direction: Array,
     ridge: Array,
-    change: Array,
     scores: Array,
     weights: Array,
     overdispersion: float,
-    coefficients: Array,
+    direction: Array,
+    change: Array,
+    last: Array,
+    last_change: Array,
     log_means: Array,
-    gains: Array,
-) -> None:
-    """Take a Newton step along each row's direction, shortened where exp would overshoot."""
-    for row in range(len(gradient)):
-        curvature, eighth_powers = np.float32(1e-30), 0.0
-        for column in range(change.shape[1]):
-            # The larger of the expected and the observed curvature.
-            excess = overdispersion * scores[row, column]
-            weight = weights[row, column] * (_ONE + (excess if excess > 0 else np.float32(0)))
-            square = change[row, column] * change[row, column]
-            curvature += weight * square
-            eighth_powers += np.float64(square) ** 4
-        slope, prior_curvature = 0.0, 0.0
-        for k in range(gradient.shape[1]):
-            slope += np.float64(gradient[row, k]) * direction[row, k]
-            prior_curvature += np.float64(ridge[row, k]) * direction[row, k] ** 2
-        length = slope / (curvature + prior_curvature)
-        # A change of a log mean well beyond 3 grows only with its log. The 8-norm stands in for
-        # the largest change, and it vectorises.
-        largest_change = abs(length) * eighth_powers**0.125 / 3 + 1e-9
-        length *= np.log1p(largest_change) / largest_change
-        if not abs(length) < np.inf:
-            continue
-        gains[row] = length * slope / 2
-        for k in range(gradient.shape[1]):
-            coefficients[row, k] += length * direction[row, k]
-        for column in range(change.shape[1]):
-            moved = log_means[row, column] + np.float32(length) * change[row, column]
-            log_means[row, column] = moved if moved < LARGEST_LOG_MEAN else LARGEST_LOG_MEAN
+) -> float:
+    """Replace the last step by Newton's, in the plane of that step and the new direction.
+
+    This is conjugate gradients, but does not stall after a shortened step. A change is what a step
+    does to the log means, which are moved here. Returns the gain that the direction promised.
+    """
+    new_new = new_old = old_old = _ZERO
+    for column in range(len(change)):
+        # The larger of the expected and the observed curvature.
+        excess = overdispersion * scores[column]
+        weight = weights[column] * (_ONE + (excess if excess > 0 else _ZERO))
+        new, old = change[column], last_change[column]
+        new_new += weight * new * new
+        new_old += weight * new * old
+        old_old += weight * old * old
+    a, b, c, new_slope, old_slope = new_new + 1e-30, new_old + 0.0, old_old + 1e-30, 0.0, 0.0
+    for k in range(len(gradient)):
+        u, v = np.float64(direction[k]), np.float64(last[k])
+        a, b, c = a + ridge[k] * u * u, b + ridge[k] * u * v, c + ridge[k] * v * v
+        new_slope, old_slope = new_slope + gradient[k] * u, old_slope + gradient[k] * v
+    c *= 1.001  # The two may be parallel.
+    of_new = np.float32((c * new_slope - b * old_slope) / (a * c - b * b))
+    of_old = np.float32((a * old_slope - b * new_slope) / (a * c - b * b))
+    if not abs(of_new) + abs(of_old) < np.inf:
+        of_new = of_old = _ZERO
+
+    largest_bits = np.int32(0)  # Those of positive floats are in order, and their `max` vectorises.
+    for column in range(len(change)):
+        both = np.float32(of_new * change[column] + of_old * last_change[column])
+        last_change[column] = both
+        largest_bits = max(largest_bits, np.int32(both.view(np.int32) & 0x7FFFFFFF))
+    largest = np.int32(largest_bits).view(np.float32) / _LARGE_CHANGE + 1e-9
+    length = np.float32(np.log1p(largest) / largest)
+    for k in range(len(gradient)):
+        last[k] = length * (of_new * direction[k] + of_old * last[k])
+    for column in range(len(change)):
+        last_change[column] *= length
+        moved = log_means[column] + last_change[column]
+        log_means[column] = moved if moved < LARGEST_LOG_MEAN else LARGEST_LOG_MEAN
+    return new_slope / 2

@@ -32,6 +32,9 @@ def _compile(function: Callable[..., Any], fast_math: set[str] | bool) -> Callab
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a helper of kernels.
 
-    A helper that was linked instead could round differently with a cold and a warm cache.
+    A helper that was called instead could round differently with a cold and a warm cache.
     """
-    return numba.njit(inline="always")(function)
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, fastmath=_FAST_MATH, error_model="numpy", **wrappers)(
+        function
+    )

@@ -26,6 +26,10 @@ class TiledMatrix:
     """A matrix with rows of zeros added, up to `length`. Blocks of `height` rows are fastest."""
 
     def __init__(self, matrix: Array) -> None:
+        if config.DISABLE_JIT:
+            raise RuntimeError(
+                "p-SNE needs numba's compiler. Unset NUMBA_DISABLE_JIT, and restart."
+            )
         self.length = _WIDTH * -(-len(matrix) // _WIDTH)
         height = 2 ** int(np.log2(_BLOCK_ENTRIES / max(self.length, 1)))
         self.height = min(max(height, LEAST_HEIGHT), _MOST_HEIGHT)
@@ -34,18 +38,18 @@ class TiledMatrix:
 
     def expand(self, coefficients: Array, out: Array | None = None) -> Array:
         """Return `coefficients @ matrix.T`."""
-        return _product(coefficients, self._of_transpose, out)
+        return _product(coefficients, self.transposed_strips, out)
 
     def reduce(self, block: Array) -> Array:
         """Return `block @ matrix`."""
-        return _product(block, self._of_matrix, None)[:, : self._matrix.shape[1]]
+        return _product(block, self.strips, None)[:, : self._matrix.shape[1]]
 
     @cached_property
-    def _of_matrix(self) -> Array:
+    def strips(self) -> Array:
         return _cut(self._matrix)
 
     @cached_property
-    def _of_transpose(self) -> Array:
+    def transposed_strips(self) -> Array:
         return _cut(self._matrix.T)
 
 
@@ -60,20 +64,19 @@ def _cut(matrix: Array) -> Array:
 
 
 def _product(rows: Array, strips: Array, out: Array | None) -> Array:
-    if config.DISABLE_JIT:
-        raise RuntimeError("p-SNE needs numba's compiler. Unset NUMBA_DISABLE_JIT, and restart.")
     shape = len(rows), len(strips) * _WIDTH
     rows = np.ascontiguousarray(rows, np.float32)
     out = np.empty(shape, np.float32) if out is None else out
     # The tiles check no bounds.
     if rows.shape[1] != strips.shape[1] or out.shape != shape or not out.flags.c_contiguous:
         raise ValueError(f"Cannot multiply {rows.shape} by strips {strips.shape} into {out.shape}.")
-    _multiply(rows, strips, out)
+    multiply(rows, strips, out)
     return out
 
 
 @kernel
-def _multiply(rows: Array, strips: Array, out: Array) -> None:
+def multiply(rows: Array, strips: Array, out: Array) -> None:
+    """Put `rows @ strips` in the top left corner of `out`. No bounds are checked."""
     for first in range(0, len(rows), _TILE_ROWS):
         for strip in range(len(strips)):
             _tile(rows[first:], strips[strip], out[first:], strip * _WIDTH)
@@ -106,7 +109,7 @@ def _emit_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> No
         first = builder.insert_element(vector(None), number, index(0))
         return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _WIDTH)(None))
 
-    # Where the block ends, the tile's other rows repeat its first.
+    # Where the block ends, the tile's other rows repeat its first, or are skipped.
     wanted = [index(row) for row in range(_TILE_ROWS)]
     held = [builder.select(builder.icmp_signed("<", row, n_rows), row, index(0)) for row in wanted]
     # As many sums at once as the registers hold. That does not change any of them.
@@ -114,11 +117,15 @@ def _emit_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> No
     for first in range(0, _TILE_ROWS, at_once):
         some = held[first : first + at_once]
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in some]
-        with cgutils.for_range(builder, depth) as loop:
-            values = builder.load(at(strip, loop.index, index(0), vector), align=4)
+        is_needed = builder.icmp_signed("<", index(first), n_rows)
+        with builder.if_then(is_needed):
+            with cgutils.for_range(builder, depth) as loop:
+                values = builder.load(at(strip, loop.index, index(0), vector), align=4)
+                for row, total in zip(some, sums, strict=True):
+                    weight = spread(builder.load(at(rows, row, loop.index, vector.element)))
+                    term = builder.fmul(weight, values, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
             for row, total in zip(some, sums, strict=True):
-                weight = spread(builder.load(at(rows, row, loop.index, vector.element)))
-                term = builder.fmul(weight, values, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        for row, total in zip(some, sums, strict=True):
-            builder.store(builder.load(total), at(out, row, arguments[3], vector), align=4)
+                builder.store(builder.load(total), at(out, row, arguments[3], vector), align=4)

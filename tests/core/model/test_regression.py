@@ -18,9 +18,7 @@ def regression_problem(correlation=0.0, unsure=0.0):
 
 def solved(counts, design, start, n_steps):
     matrix, start = sparse.csr_matrix(counts[None], dtype=np.float32), np.float32([start])
-    return regression.solve_block(
-        matrix, np.arange(1), np.zeros(1), start, design, n_steps
-    ).coefficients[0]
+    return design.solve(matrix, np.zeros(1), start, n_steps)[0][0]
 
 
 def root_of_the_slope(counts, design):
@@ -43,8 +41,8 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion,
     noise = Noise(overdispersion, is_amplified)
     design = regression.Design(values, 0 * values, offsets, np.ones(4, np.float32), noise)
     matrix, start = sparse.csr_matrix(counts, dtype=np.float32), np.zeros((3, 4), np.float32)
-    solution = regression.solve_block(matrix, np.arange(3), row_offsets, start, design, 13)
-    solved, variances = solution.coefficients, solution.variances
+    solved = design.solve(matrix, row_offsets, start, 13)[0]
+    variances = design.solve(matrix, row_offsets, solved, 0)[1]
 
     for row in range(3):
 
@@ -75,7 +73,11 @@ def test_regression_finds_the_optimum_that_finite_differences_do(overdispersion,
 def test_regression_on_unsure_or_correlated_values(problem):
     counts, design = regression_problem(**problem)
     best = root_of_the_slope(counts, design)
-    np.testing.assert_allclose(solved(counts, design, np.zeros(5), 25), best, atol=0.005)
+    # The penalty for unsure values is that at the start, so a second run corrects it.
+    near = solved(counts, design, np.zeros(5), 12)
+    np.testing.assert_allclose(
+        solved(counts, design, solved(counts, design, near, 4), 4), best, atol=0.005
+    )
     np.testing.assert_allclose(solved(counts, design, best, 1), best, atol=0.001)
 
 
@@ -85,23 +87,43 @@ def test_a_step_towards_a_huge_count_does_not_overshoot():
     assert solved(np.array([1000]), design, [0], 25)[0] == pytest.approx(np.log(1000), abs=0.01)
 
 
-def test_a_row_that_starts_from_zero_does_not_depend_on_the_others():
-    rng = np.random.default_rng(0)
-    values, offsets, start, row_offsets = (
-        rng.standard_normal(shape, "f4") for shape in [(50, 3), 50, (2, 3), 2]
-    )
-    design, start[0] = regression.Design(values, values**2, offsets, np.ones(3), Noise()), 0
-    together = design.log_means(start, row_offsets)
-    expected = start @ values.T + offsets + row_offsets[:, None]
-    np.testing.assert_allclose(together[:, :50], expected, atol=1e-5)
-    np.testing.assert_array_equal(design.log_means(start[:1], row_offsets[:1]), together[:1])
+def many_rows(seed):
+    rng = np.random.default_rng(seed)
+    values, offsets = 0.3 * rng.standard_normal((300, 6), "f4"), rng.standard_normal(300, "f4")
+    row_offsets = rng.uniform(-3, 2, 70)
+    log_means = row_offsets[:, None] + offsets + rng.normal(size=(70, 6)) @ values.T
+    counts = sparse.csr_matrix(rng.poisson(np.exp(log_means)), dtype=np.float32)
+    return counts, row_offsets, regression.Design(values, 0 * values, offsets, np.ones(6), Noise())
 
 
-def test_the_kernels_means_are_numpys():
+def test_no_row_depends_on_the_others_or_on_when_they_stop():
+    counts, row_offsets, design = many_rows(0)
+    start = np.outer(np.arange(70) % 3, np.full(6, 0.1))
+    together = design.solve(counts, row_offsets, start, 20, 0.01)
+    for row in range(70):
+        alone = design.solve(counts[row], row_offsets[[row]], start[[row]], 20, 0.01)
+        np.testing.assert_array_equal(np.array(alone)[:, 0], np.array(together)[:, row])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_stop_well_within_their_posterior(seed):
+    counts, row_offsets, design = many_rows(seed)
+    best = design.solve(counts, row_offsets, np.zeros((70, 6)), 30)[0]
+    deviations = np.sqrt(design.solve(counts, row_offsets, best, 0)[1])
+    errors = (design.solve(counts, row_offsets, 0 * best, 30, 0.2 * 6)[0] - best) / deviations
+    assert 1e-3 < np.sqrt(np.mean(errors**2)) < 0.25
+
+
+def test_counts_of_another_shape_are_refused_before_the_kernel_reads_them():
+    counts, row_offsets, design = many_rows(0)
+    with pytest.raises(ValueError, match="Cannot regress"):
+        design.solve(counts[:, :-1], row_offsets, np.zeros((70, 6)), 1)
+
+
+def test_the_kernels_exponential_is_numpys():
     log_means = np.linspace(-100, 100, 5000, dtype=np.float32)[None]
-    scores, means = np.empty_like(log_means), np.empty_like(log_means)
-    Noise().derivatives(np.zeros_like(means), log_means, scores, means)
-    bound = exponentials.LARGEST_LOG_MEAN
+    means, bound = log_means.copy(), exponentials.LARGEST_LOG_MEAN
+    exponentials.tempered_rates(means, np.float32(1), np.empty(1, "f4"), np.zeros(5000, "f4"))
     np.testing.assert_allclose(means, np.exp(np.clip(log_means, -bound, bound)), rtol=5e-6)
 
 
