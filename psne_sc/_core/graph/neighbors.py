@@ -9,7 +9,7 @@ from ..runtime.compiled import inlined, kernel
 from ..runtime.threads import Workers, blocks
 from .divergence import Divergence, RateDivergence
 
-_STRIDE = 16
+_STRIDE = 32
 _HALVINGS = 320  # Enough to part any two values of float32. Mostly a few are needed.
 
 
@@ -49,7 +49,7 @@ class RunningNearest:
 
     def __init__(self, own_indices: Array, k: int, overlaps: Overlaps) -> None:
         self._own_indices, self._places, self._k = own_indices.astype(np.int32), overlaps.places, k
-        shape = len(own_indices), 2 * k + 2 * _STRIDE
+        shape = len(own_indices), 2 * k + _STRIDE + 8
         self._values, self._keys = np.empty(shape, np.float32), np.zeros(shape, np.int32)
         self._sizes, self._limits = np.zeros(shape[0], np.int64), np.full(shape[0], np.inf, "f4")
 
@@ -124,16 +124,20 @@ def _gather(
         kept_values, kept_keys, itself = all_values[query], all_keys[query], own[query]
         size, limit = np.uint64(sizes[query]), limits[query]
         for start in range(0, block.shape[1], _STRIDE):
-            first, last = np.uint64(start), np.uint64(min(start + _STRIDE, block.shape[1]))
+            # A bit for each candidate: that vectorises, and few bits are set.
+            first, bits = np.uint64(start), np.uint32(0)
             if start + _STRIDE <= block.shape[1]:
-                n_below = 0  # Many strides hold no candidate, and this count of them vectorises.
-                for step in range(_STRIDE):
-                    n_below |= block[row, first + np.uint64(step)] < limit
-                if not n_below:
-                    continue
-            for column in range(first, last):
+                for step in range(np.uint32(_STRIDE)):
+                    bits = np.uint32(bits | (block[row, first + step] < limit) << step)
+            else:
+                for step in range(np.uint32(block.shape[1] - start)):
+                    bits = np.uint32(bits | (block[row, first + step] < limit) << step)
+            while bits:
+                lowest = bits & -np.int64(bits)
+                bits = np.uint32(bits ^ lowest)
+                column = first + np.uint64((np.float32(lowest).view(np.int32) >> 23) - 127)  # log2
                 value, key = block[row, column], keys[column]
-                is_kept = (value < limit) & (key != itself)
+                is_kept = key != itself
                 if len(places) and is_kept:
                     apart = 0.0
                     for axis in range(places.shape[1]):

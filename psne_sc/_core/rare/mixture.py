@@ -11,11 +11,13 @@ from ..runtime.threads import Workers
 from ..tallies import gene_totals, submatrix
 from .outliers import FEWEST_MEMBERS, Background, log_likelihood_ratio
 from .profiles import RareTypes
+from .vetting import has_gap, level_ratios
 
 FEWEST_MARKERS, MOST_MARKERS = 5, 40
 _FEWEST_AROUND, _MOST_AROUND = 100, 600  # The samples nearby that a type is compared with.
 _ROUNDS = 3
 _PENALTY = 2.0  # On the log odds of membership, as counts are not quite Poisson.
+_EXCUSED = 5  # Samples that chance may put partly in a type, among the few around it.
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
     n_tested = int(np.sum(gene_totals(counts, np.arange(counts.shape[0])) > FEWEST_MEMBERS))
     least_ratio = float(np.log(max(n_tested, 1)))
 
-    def fit(one: slice) -> tuple[Array | float, ...] | None:
+    def fit(one: slice) -> RareTypes | None:
         core = candidates.cores[one.start]
         if (genes := _raised_genes(candidates, core, counts, least_ratio)) is None:
             return None
@@ -44,14 +46,20 @@ def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> R
         squares = squared_distances(candidates.points, centre[None].astype(np.float32))[:, 0]
         reach = 2 * float(np.sort(squares[core])[3 * len(core) // 4]) + 1e-12
         rows = np.append(core, _around(squares, reach, candidates.ordinary, core))
-        observed = submatrix(counts, rows, genes)
-        rates = _mixture(observed, candidates.sizes[rows], len(core), least_ratio)
+        observed, sizes = submatrix(counts, rows, genes), candidates.sizes[rows]
+        if not (rates := _mixture(observed, sizes, len(core), least_ratio)):
+            return None
         log_odds = np.log(len(core) / candidates.n_samples) - _PENALTY
-        return rates and (np.maximum(genes, 0), *rates, log_odds, centre, reach, np.zeros(0))
+        fields = np.maximum(genes, 0), *rates, log_odds, centre, reach, np.zeros(0)
+        found = RareTypes(*(np.array([field]) for field in fields))
+        # Most candidates are ends of continua. If all plainly are, the counts need no more reading.
+        ratios = level_ratios(observed @ np.log(rates[0] / rates[1]), sizes, found)
+        ratios = ratios[np.isin(rows, candidates.ordinary, kind="table")]
+        return found if has_gap(ratios, len(ratios), _EXCUSED) else None
 
     fits = workers.over_blocks(fit, len(candidates.cores), 1, "fitting rare types")
-    found = list(filter(None, fits))
-    return RareTypes(*map(np.array, zip(*found, strict=True))) if found else None
+    found = [vars(fit).values() for fit in fits if fit]
+    return RareTypes(*map(np.concatenate, zip(*found, strict=True))) if found else None
 
 
 def _raised_genes(

@@ -37,7 +37,6 @@ def member_spans(
 ) -> Array:
     """Return the usual divergence between each type's members, or 0 if it is to be dropped."""
     by_type, odds = scores.tocsc(), member_log_odds(scores, around.sizes, types).tocsc()
-    excesses = np.column_stack([types.excess(level) for level in _LEVELS])
     spans, is_taken = np.zeros(len(types)), np.zeros(len(around.sizes), bool)
     n_clusters = around.clusters.max() + 1
     for type_ in range(len(types)):
@@ -47,10 +46,9 @@ def member_spans(
         members = rows[odds.data[entries] > 0]
         if not FEWEST_MEMBERS <= len(members) <= LARGEST_SHARE * len(is_taken):
             continue
-        ratios = np.outer(by_type.data[entries], _LEVELS)
-        ratios -= np.outer(around.sizes[rows], excesses[type_])
+        ratios = level_ratios(by_type.data[entries], around.sizes[rows], types[[type_]])
         is_near = (np.bincount(around.clusters[members], minlength=n_clusters) > 0)[around.clusters]
-        if is_taken[members].mean() > 0.5 or not _has_gap(ratios, int(is_near.sum())):
+        if is_taken[members].mean() > 0.5 or not has_gap(ratios, int(is_near.sum())):
             continue
         tried = around.points[members[evenly_spaced(len(members), _MEMBERS_TRIED)]]
         near = np.flatnonzero(is_near)
@@ -63,17 +61,24 @@ def member_spans(
     return spans
 
 
-def _has_gap(log_ratios: Array, n_samples: int) -> bool:
+def level_ratios(scores: Array, sizes: Array, one: RareTypes) -> Array:
+    """Return samples x levels of one type: the log likelihood ratios against none of it."""
+    return np.column_stack([level * scores - sizes * one.excess(level) for level in _LEVELS])
+
+
+def has_gap(log_ratios: Array, n_samples: int, n_excused: float = 0.0) -> bool:
     """Fit the shares of the levels, and of none at all. Samples without a row have none."""
     judged = log_ratios[evenly_spaced(len(log_ratios), _MOST_JUDGED)]
     likelihoods = softmax(np.pad(judged, ((0, 0), (1, 0))), axis=1)
     others = np.array([max(n_samples / len(log_ratios) - 1, 0) * len(judged) + 1, 0, 0, 0])
     numbers = others + likelihoods.sum(axis=0)
-    for _ in range(_MOST_GAP_STEPS):
+    excess = np.inf  # Of samples that are partly of the type. It falls, and ever more slowly.
+    for steps_left in range(_MOST_GAP_STEPS, 0, -1):
         numbers = others + numbers * ((1 / (likelihoods @ numbers + 1e-300)) @ likelihoods)
-        if numbers[-2] <= MOST_PARTLY * numbers[-1]:  # It starts high, and falls slowly.
-            return True
-    return False
+        last, excess = excess, numbers[-2] - MOST_PARTLY * numbers[-1] - n_excused
+        if not 0 < excess < steps_left * abs(last - excess):
+            break
+    return bool(excess <= 0)
 
 
 def _is_shown(squares: Array, is_member: Array) -> bool:

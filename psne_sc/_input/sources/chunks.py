@@ -50,20 +50,24 @@ def canonical(chunk: Any, columns: Array | None) -> csr_matrix:
 def _from_sparse(chunk: Any, columns: Array | None) -> tuple[Array, Array, Array]:
     size = int(chunk.indptr[-1])
     starts, held = _read_only(chunk.indptr, np.int64), _read_only(chunk.indices[:size], np.int32)
-    if not _ascends(starts, held):
-        parts = chunk.data.astype(np.float64), chunk.indices.copy(), chunk.indptr.copy()
-        summed = csr_matrix(parts, shape=chunk.shape)
-        summed.sum_duplicates()
-        return _from_sparse(summed, columns)
     values, targets = _read_only(chunk.data[:size], "f4"), np.arange(chunk.shape[1], dtype=np.int32)
     if columns is not None:
         targets[:] = -1
         targets[columns] = np.arange(len(columns))
-    elif (values != 0).all():
+    elif (values != 0).all() and _ascends(starts, held):
         return values, held, starts.astype(np.int32)
     data, indices, indptr = _room(size, chunk.shape[0])
     _select(starts, held, values, targets, indptr, indices, data)
-    return data[: indptr[-1]].copy(), indices[: indptr[-1]].copy(), indptr
+    data, indices = data[: indptr[-1]].copy(), indices[: indptr[-1]].copy()
+    # The entries that were kept are the quicker to check.
+    if _ascends(_read_only(indptr, np.int64), _read_only(indices, np.int32)) or _ascends(
+        starts, held
+    ):
+        return data, indices, indptr
+    parts = chunk.data.astype(np.float64), chunk.indices.copy(), chunk.indptr.copy()
+    summed = csr_matrix(parts, shape=chunk.shape)
+    summed.sum_duplicates()
+    return _from_sparse(summed, columns)
 
 
 def _room(n_entries: int, n_rows: int) -> tuple[Array, Array, Array]:

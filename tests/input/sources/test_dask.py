@@ -100,7 +100,7 @@ def test_on_a_cluster_the_work_is_done_by_the_workers(cells, cluster, tmp_path, 
     lazy.X = lazy.X.rechunk((100, -1))
     for step in (
         "_input.sources.chunks._from_sparse",
-        "_core.model.model.solve_block",
+        "_core.model.regression._solve",
         "_core.transfer.clusters._improved",
         "_core.fitted.rate_divergence",
         "_core.graph.neighbors._gather",
@@ -122,8 +122,8 @@ def test_rare_types_and_smoothing_are_left_to_the_workers_too(cluster, monkeypat
         "rare.discovery.assign",
         "rare.outliers._linked_pairs",
         "rare.mixture._mixture",
-        "rare.vetting._has_gap",
-        "model.fit.solve_block",
+        "rare.vetting.has_gap",
+        "model.regression._solve",
     ):
         monkeypatch.setattr(f"psne_sc._core.{step}", lambda *_: pytest.fail("ran in the client"))
     with Client(cluster):
