@@ -68,35 +68,40 @@ def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]
     """Return the tasks that fill `pull`."""
     edges = graph.indptr, graph.indices, graph.roots, graph.weights
     if len(points) <= 3:
-        task = partial(_attract, _paired(points), axes(points)[2], graph.longest, *edges, kl, pull)
+        kernel = partial(_attract, *_both_views(points[:2].T), axes(points)[2], *edges, kl, pull)
     else:
-        task = partial(_attract_in_any_dimension, points.T.copy(), *edges, kl, pull)
-    return [partial(task, rows.start, rows.stop) for rows in blocks(points.shape[1], _BLOCK)]
+        kernel = partial(_attract_in_any_dimension, points.T.copy(), *edges, kl, pull)
+
+    def attract(rows: slice) -> None:
+        room = _both_views(np.zeros((graph.longest, 2), np.float32)) if len(points) <= 3 else ()
+        kernel(*room, rows.start, rows.stop)
+
+    return [partial(attract, rows) for rows in blocks(points.shape[1], _BLOCK)]
 
 
-def _paired(points: Array) -> Array:
-    """Return each point's x and y as one word, which a single load fetches."""
-    pairs = np.empty(points.shape[1], np.complex64)
-    pairs.real, pairs.imag = points[:2]
-    return pairs.view(np.uint64)
+def _both_views(xy: Array) -> tuple[Array, Array]:
+    """Return each point's x and y as one word, which a single load fetches, and as two numbers."""
+    pairs = np.empty(len(xy), np.complex64)
+    pairs.real, pairs.imag = xy.T
+    return pairs.view(np.uint64), pairs.view(np.float32)
 
 
 @finite_kernel
 def _attract(
     pairs: Array,
+    xy: Array,
     z: Array | None,
-    longest: int,
     indptr: Array,
     indices: Array,
     roots: Array,
     weights: Array,
     kl: bool,
     pull: Array,
+    fetched: Array,
+    fetched_xy: Array,
     start: int,
     stop: int,
 ) -> None:
-    fetched = np.empty(longest, np.uint64)
-    xy, fetched_xy = pairs.view(np.float32), fetched.view(np.float32)
     for i in range(start, stop):
         first, n_edges = np.uint64(indptr[i]), indptr[i + 1] - indptr[i]
         for slot in range(n_edges):

@@ -21,7 +21,7 @@ STRESS_SPRING = 0.018  # The spring towards the regions' distances, as a share o
 SEPARATING_ATTRACTION = 2.2
 FINAL_ATTRACTION = 0.42  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
-_STEPS_WITH_ALL_EDGES = 10  # At the end of the last two phases.
+_STEPS_WITH_ALL_EDGES = 10  # They end each of the last two phases, and undo the sample's errors.
 _SETTLING_WINDOW = 10
 
 _PAPER_EXAGGERATION_ENDS, _PAPER_MOMENTUM_CHANGES = 100, 250
@@ -84,7 +84,7 @@ def fast_descent(
 
     The squared distances between the `features` stand for the divergence.
     """
-    walk = Walk(forces.sampled_edges.indices.view(np.int32).reshape(-1, SAMPLED_EDGES))
+    walk = Walk(forces.sampled_edges.indices.view(np.int32).reshape(-1, SAMPLED_EDGES), workers)
     regions, start = Regions.of(features, walk, workers), options.init_pos
     if isinstance(start, str):
         start = region_start(regions, walk, options.n_components, start == "random", rng)

@@ -16,7 +16,7 @@ from .exact import Task, axes
 ZERO, ONE = np.float32(0), np.float32(1)
 OPENING = np.float32(0.65)  # A node is one source if its diagonal over its distance is below this.
 _LEAF_SIZE = 12
-_GROUP_SIZE = 64
+_GROUP_SIZE = 96
 _START, _STOP, _SKIP = range(3)
 
 
@@ -26,8 +26,8 @@ class Tree:
     def __init__(self, points: Array) -> None:
         n_points = points.shape[1]
         self._order = np.arange(n_points, dtype=np.int32)
-        nodes = np.empty((2 * n_points, 3), np.int32)
-        self._nodes = nodes[: _build(points.copy(), self._order, nodes)].copy()
+        nodes, waiting = np.empty((2, 2 * n_points, 3), np.int32)
+        self._nodes = nodes[: _build(points.copy(), self._order, nodes, waiting)].copy()
         small = np.flatnonzero(self._nodes[:, _STOP] - self._nodes[:, _START] <= _GROUP_SIZE)
         self._groups = small[np.unique(self._nodes[small, _START], return_index=True)[1]]
         # Groups start inside no other group.
@@ -39,14 +39,17 @@ class Tree:
         ordered = points.take(self._order, axis=1)
         boxes = np.zeros((len(self._nodes), 3, 3), np.float32)
         _measure(ordered, self._nodes, boxes)
-        task = partial(_walk, *axes(ordered), self._order, self._nodes, boxes, push)
-        return [partial(task, self._groups[some]) for some in blocks(len(self._groups), 64)]
+
+        def walk(groups: Array) -> None:
+            sources = np.empty((4, points.shape[1]), np.float32)
+            _walk(*axes(ordered), self._order, self._nodes, boxes, push, groups, *sources)
+
+        return [partial(walk, self._groups[some]) for some in blocks(len(self._groups), 64)]
 
 
 @finite_kernel
-def _build(points: Array, order: Array, nodes: Array) -> int:
+def _build(points: Array, order: Array, nodes: Array, waiting: Array) -> int:
     """Halve each node's box along its longest side. Reorders `points` and `order` together."""
-    waiting = np.empty((points.shape[1] + 1, 2), np.int32)
     waiting[0, 0], waiting[0, 1] = 0, points.shape[1]
     n_waiting, n_nodes = 1, 0
     while n_waiting:
@@ -113,9 +116,11 @@ def _walk(
     boxes: Array,
     push: Array,
     groups: Array,
+    source_x: Array,
+    source_y: Array,
+    source_z: Array,
+    masses: Array,
 ) -> None:
-    sources = np.empty((4, len(x)), np.float32)
-    source_x, source_y, source_z, masses = sources[0], sources[1], sources[2], sources[3]
     for group in groups:
         node, n_sources = 0, 0
         while node < len(nodes):

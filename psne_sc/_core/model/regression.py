@@ -44,7 +44,12 @@ class Design:
         solved, variances = np.array(start, np.float32, order="C"), np.empty(start.shape, "f4")
         entries = counts.indptr, counts.indices, counts.data, row_offsets.astype(np.float32)
         noise = np.float32(self.noise.overdispersion), bool(self.noise.is_amplified)
-        _solve(*entries, *self._for_kernel, *noise, n_steps, float(least), solved, variances)
+        matrices, stop = self._for_kernel, (bool(solved.any()), n_steps, float(least))
+        wide = np.empty((6, _BLOCK, len(matrices[0][0])), np.float32)
+        narrow = np.empty((4, _BLOCK, start.shape[1]), np.float32)
+        sums = np.empty((_BLOCK, matrices[2][:, 0].size), np.float32)
+        room = wide, narrow, sums, np.empty(_BLOCK, np.int64)
+        _solve(*entries, *matrices, *noise, *stop, *room, solved, variances)
         return solved, variances
 
     @cached_property
@@ -72,40 +77,37 @@ def _solve(
     variance_shares: Array,
     overdispersion: float,
     is_amplified: bool,
+    is_started: bool,
     n_steps: int,
     least: float,
+    wide: Array,
+    narrow: Array,
+    sums: Array,
+    moving: Array,
     solved: Array,
     variances: Array,
 ) -> None:
     """A block's rows that still move fill the first slots of the arrays that are multiplied."""
     length, width = len(offsets), solved.shape[1]
-    wide, narrow = (
-        np.empty((6, _BLOCK, length), np.float32),
-        np.empty((4, _BLOCK, width), np.float32),
-    )
     observed, log_means, last_change = wide[0], wide[1], wide[2]  # By row, as are the next two.
     ridge, last = narrow[0], narrow[1]
     scores, weights, change, gradient, direction = wide[3], wide[4], wide[5], narrow[2], narrow[3]
-    sums = np.empty((_BLOCK, squares.shape[0] * squares.shape[2]), np.float32)
-    moving = np.empty(_BLOCK, np.int64)
     # The weights of amplified counts are the observed curvature already.
     beyond_expected = _ZERO if is_amplified else overdispersion
 
     for first in range(0, len(solved), _BLOCK):
         own, own_variances = solved[first : first + _BLOCK], variances[first : first + _BLOCK]
-        n_moving, is_started = len(own), False
-        for row in range(n_moving):
-            for k in range(width):
-                is_started, last[row, k] = is_started or own[row, k] != 0, 0
+        n_moving = len(own)
         if is_started:
-            multiply(own, transposed, change)
+            multiply(own, n_moving, transposed, change)
         for row in range(n_moving):
             moving[row], row_offset = row, row_offsets[first + row]
+            for k in range(width):
+                last[row, k] = 0
             for column in range(length):
-                log_means[row, column] = offsets[column] + row_offset
+                moved = change[row, column] if is_started else _ZERO
+                log_means[row, column] = offsets[column] + row_offset + moved
                 observed[row, column] = last_change[row, column] = 0
-            for column in range(length if is_started else 0):
-                log_means[row, column] += change[row, column]
             for entry in range(np.uint64(indptr[first + row]), np.uint64(indptr[first + row + 1])):
                 observed[row, np.uint32(indices[entry])] = data[entry]
 
@@ -119,20 +121,20 @@ def _solve(
                         observed[row, column], weights[slot, column], overdispersion, is_amplified
                     )
             if step == 0:
-                multiply(weights[:n_moving], squares, sums)
+                multiply(weights, n_moving, squares, sums)
                 for row in range(n_moving):
                     for k in range(width):
                         ridge[row, k] = prior_precision[k] + sums[row, width] * variance_shares[k]
                         own_variances[row, k] = _ONE / (sums[row, k] + ridge[row, k])
             if step == n_steps:
                 break
-            multiply(scores[:n_moving], values, sums)
+            multiply(scores, n_moving, values, sums)
             for slot in range(n_moving):
                 row = moving[slot]
                 for k in range(width):
                     gradient[slot, k] = sums[slot, k] - ridge[row, k] * own[row, k]
                     direction[slot, k] = gradient[slot, k] * own_variances[row, k]
-            multiply(direction[:n_moving], transposed, change)
+            multiply(direction, n_moving, transposed, change)
             n_left = 0
             for slot in range(n_moving):
                 row = moving[slot]

@@ -76,11 +76,12 @@ def _linked_pairs(
     chance = per_sample @ per_sample / max(outliers.nnz, 1) ** 2
     partners, ratios = np.zeros(n_genes, np.int64), np.zeros(n_genes)
     lists = by_gene.indptr, by_gene.indices, outliers.indptr, outliers.indices
-    workers.over_blocks(
-        lambda genes: _best_partners(*lists, chance, genes.start, genes.stop, partners, ratios),
-        n_genes,
-        _GENE_BLOCK,
-    )
+
+    def pair(genes: slice) -> None:
+        together = np.zeros(n_genes, np.int32)
+        _best_partners(*lists, chance, genes.start, genes.stop, together, partners, ratios)
+
+    workers.over_blocks(pair, n_genes, _GENE_BLOCK)
     genes = np.argsort(-ratios, kind="stable")[: np.sum(ratios > least_ratio)]
     return np.column_stack([genes, partners[genes]])
 
@@ -91,7 +92,9 @@ def _chunk_outliers(
     genes = np.full((len(sizes), MOST_PER_SAMPLE), -1, np.int32)
     entries = counts.indptr, counts.indices, counts.data
     rows = np.argsort(clusters)[np.sum(clusters < 0) :]  # A cluster's rates then stay in the cache.
-    _largest_excesses(*entries, rows, clusters, np.sqrt(sizes), root_rates, overdispersion, genes)
+    expected = clusters, np.sqrt(sizes), root_rates, overdispersion
+    excesses, high = np.full(genes.shape, EXCESS, "f4"), np.empty(counts.shape[1] + 1, np.uint32)
+    _largest_excesses(*entries, rows, *expected, high, excesses, genes)
     indptr, genes = np.append(0, (genes >= 0).sum(axis=1).cumsum()), genes[genes >= 0]
     return csr_matrix((np.ones(len(genes), np.int8), genes, indptr), counts.shape)
 
@@ -106,10 +109,10 @@ def _largest_excesses(
     root_sizes: Array,
     root_rates: Array,
     overdispersion: float,
+    high: Array,
+    excesses: Array,
     genes: Array,
 ) -> None:
-    excesses = np.empty(genes.shape[1], np.float32)
-    high = np.empty(root_rates.shape[1] + 1, np.uint32)
     for row in rows:
         root_size, own_rates = np.float32(root_sizes[row]), root_rates[clusters[row]]
         n_high = np.uint32(0)
@@ -118,14 +121,15 @@ def _largest_excesses(
             needed = root_size * own_rates[np.uint32(indices[entry])] + np.float32(EXCESS)
             high[n_high] = entry
             n_high += np.uint32(data[entry] > needed * needed)
-        excesses[:], least = EXCESS, 0
-        for entry in high[:n_high]:
+        least = 0
+        for place in range(n_high):
+            entry = high[place]
             root = root_size * own_rates[np.uint32(indices[entry])]
             excess = (np.sqrt(data[entry]) - root) / np.sqrt(1 + overdispersion * root * root)
-            if excess > excesses[least]:
-                excesses[least], genes[row, least] = excess, indices[entry]
-                for slot in range(len(excesses)):
-                    if excesses[slot] < excesses[least]:
+            if excess > excesses[row, least]:
+                excesses[row, least], genes[row, least] = excess, indices[entry]
+                for slot in range(genes.shape[1]):
+                    if excesses[row, slot] < excesses[row, least]:
                         least = slot
 
 
@@ -138,10 +142,10 @@ def _best_partners(
     chance: float,
     first: int,
     last: int,
+    together: Array,
     partners: Array,
     ratios: Array,
 ) -> None:
-    together = np.zeros(len(partners), np.int32)
     for gene in range(first, last):
         own = samples[gene_starts[gene] : gene_starts[gene + 1]]
         for sample in own:

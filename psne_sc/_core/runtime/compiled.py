@@ -1,4 +1,7 @@
-"""How kernels are compiled: on first use, serial, without the GIL, cached on disk."""
+"""How kernels are compiled: on first use, serial, without the GIL, cached on disk.
+
+The kernels of the default map take their scratch arrays as arguments, which compiles faster.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -19,7 +19,7 @@ from .compiled import kernel
 # The matrix is cut into strips of columns, one cache line wide. Some rows times a strip are a tile.
 _WIDTH, _TILE_ROWS = 16, 8
 # A block fits the cache, yet is enough work that threads seldom wait for Python's lock.
-_BLOCK_ENTRIES, LEAST_HEIGHT, _MOST_HEIGHT = 131_072, 64, 512
+_BLOCK_ENTRIES, LEAST_HEIGHT, _MOST_HEIGHT = 262_144, 64, 512
 
 
 class TiledMatrix:
@@ -70,16 +70,16 @@ def _product(rows: Array, strips: Array, out: Array | None) -> Array:
     # The tiles check no bounds.
     if rows.shape[1] != strips.shape[1] or out.shape != shape or not out.flags.c_contiguous:
         raise ValueError(f"Cannot multiply {rows.shape} by strips {strips.shape} into {out.shape}.")
-    multiply(rows, strips, out)
+    multiply(rows, len(rows), strips, out)
     return out
 
 
 @kernel
-def multiply(rows: Array, strips: Array, out: Array) -> None:
-    """Put `rows @ strips` in the top left corner of `out`. No bounds are checked."""
-    for first in range(0, len(rows), _TILE_ROWS):
+def multiply(rows: Array, n_rows: int, strips: Array, out: Array) -> None:
+    """Put `rows[:n_rows] @ strips` in the top left corner of `out`. No bounds are checked."""
+    for first in range(0, n_rows, _TILE_ROWS):
         for strip in range(len(strips)):
-            _tile(rows[first:], strips[strip], out[first:], strip * _WIDTH)
+            _tile(rows[first:n_rows], strips[strip], out[first:], strip * _WIDTH)
 
 
 @intrinsic

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import spearmanr
 
 from psne_sc._core.layout.regions import Regions, target_distances
+from psne_sc._core.layout.spacing import undo_swelling
 from psne_sc._core.layout.start import region_start
 from psne_sc._core.layout.stress import Stress
 from psne_sc._core.layout.walk import Walk
@@ -58,7 +59,7 @@ def test_a_rolled_sheet_starts_flat(is_random, rng, workers):
     rolled = np.column_stack(
         [np.cos(5.6 * places[:, 0]), np.sin(5.6 * places[:, 0]), 4 * places[:, 1]]
     )
-    walk = Walk(map_neighbors(places, 12))
+    walk = Walk(map_neighbors(places, 12), workers)
     regions = Regions.of(rolled, walk, workers)
     start = region_start(regions, walk, 3, is_random, rng)
     assert spearmanr(pdist(rolled[:300]), pdist(places[:300]))[0] < 0.9
@@ -66,11 +67,23 @@ def test_a_rolled_sheet_starts_flat(is_random, rng, workers):
 
 
 def test_equal_samples_feel_no_stress(rng, workers):
-    regions = Regions.of(np.ones((50, 3)), Walk(rng.integers(50, size=(50, 4))), workers)
+    walk = Walk(rng.integers(50, size=(50, 4)), workers)
+    regions = Regions.of(np.ones((50, 3)), walk, workers)
     assert not regions.pull(rng.normal(size=(2, 50))).any()
 
 
-def test_the_walk_averages_over_its_targets(rng):
+def test_the_walk_averages_over_its_targets(rng, workers):
     targets, values = rng.integers(40, size=(40, 5)), rng.normal(size=(40, 2))
     expected = values[targets].mean(axis=1)[targets].mean(axis=1)
-    np.testing.assert_allclose(Walk(targets).mean(values, 2), expected, atol=1e-6)
+    np.testing.assert_allclose(Walk(targets, workers).mean(values, 2), expected, atol=1e-6)
+
+
+def test_a_cluster_that_swelled_shrinks_back_and_no_other_moves(rng, workers):
+    clusters = np.arange(400) // 200
+    walk = Walk(200 * clusters[:, None] + rng.integers(200, size=(400, 12)), workers)
+    offsets, centres = 30 * rng.normal(size=(2, 400)), 1000 * clusters
+    swollen = centres + offsets * np.where(clusters, 0.8, 3)
+    points = swollen.copy()
+    undo_swelling(points, centres + offsets, walk)
+    assert points[:, :200].std() == pytest.approx(offsets[:, :200].std(), rel=0.02)
+    np.testing.assert_array_equal(points[:, 200:], swollen[:, 200:])

@@ -33,6 +33,15 @@ def test_the_mixture_finds_the_markers_from_an_impure_core(workers):
     assert np.median(types.usual_rates[0, is_marker]) == pytest.approx(0.3, rel=0.2)
 
 
+def test_the_end_of_a_continuum_is_dropped_before_the_counts_are_read_again(workers):
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(0.3, (400, 300))
+    counts[:200, :MARKERS] = rng.poisson(np.geomspace(3, 0.3, 200)[:, None], (200, MARKERS))
+    assert fitted(counts, np.arange(20), workers) is None
+    counts[20:200] = rng.poisson(0.3, (180, 300))
+    assert fitted(counts, np.arange(20), workers) is not None
+
+
 def spans(levels, workers, copies=1, offset=0.0):
     """Vet a type whose first samples have these shares of its log fold changes."""
     rng, levels = np.random.default_rng(0), np.pad(levels, (0, N - len(levels)))
