@@ -16,10 +16,10 @@ from .walk import Walk
 
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ITERATIONS = 120
-_ORDER_SHARE, _FINAL_SHARE = 1 / 15, 0.3
+_ORDER_SHARE, _FINAL_SHARE = 1 / 15, 1 / 3
 STRESS_SPRING = 0.018  # The spring towards the regions' distances, as a share of a point's edges.
-SEPARATING_ATTRACTION = 2.2
-FINAL_ATTRACTION = 0.42  # Any stronger, and a sheet gets holes.
+SEPARATING_ATTRACTION = 2.0
+FINAL_ATTRACTION = 0.4  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
 _STEPS_WITH_ALL_EDGES = 10  # They end each of the last two phases, and undo the sample's errors.
 _SETTLING_WINDOW = 10

@@ -15,7 +15,7 @@ from .walk import Walk
 _NEIGHBORS, _NEIGHBORHOOD = 4, 3.4
 _MOST_RADIUS_PER_ROOT_SAMPLE = 12.0  # Any wider, and collapsed clusters would end up as dots.
 # The length of a point's edges in neighbourhood radii (0.85 on a sheet), and a factor on its step.
-_STRETCH, _MOBILITY = (0.95, 1.25), (3.0, 0.4)
+_STRETCH, _MOBILITY = (0.95, 1.25), (4.0, 0.4)
 _WALK_STEPS = 8
 _BLOCK = 4096
 

@@ -46,7 +46,7 @@ def member_spans(
         members = rows[odds.data[entries] > 0]
         if not FEWEST_MEMBERS <= len(members) <= LARGEST_SHARE * len(is_taken):
             continue
-        ratios = level_ratios(by_type.data[entries], around.sizes[rows], types[[type_]])
+        ratios = level_ratios(by_type.data[entries], around.sizes[rows], types[np.array([type_])])
         is_near = (np.bincount(around.clusters[members], minlength=n_clusters) > 0)[around.clusters]
         if is_taken[members].mean() > 0.5 or not has_gap(ratios, int(is_near.sum())):
             continue
