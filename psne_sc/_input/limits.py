@@ -13,7 +13,8 @@ MOST_EXACT_WORK = 5e9  # Samples^2 x dimensions, beyond three dimensions.
 MOST_EDGES = 500_000_000
 # At the peak: a sample's sums, marks and coordinates, and copies of its factors.
 _BYTES_PER_SAMPLE, _COPIES, _COPIES_WITH_BATCHES = 150, 2, 4
-_BYTES_PER_FEATURE = 1000  # Mostly its rates in the regions where rare types are looked for.
+_BYTES_PER_LANDMARK = 2500  # Its neighbours and edges.
+_BYTES_PER_FEATURE = 1000  # Mostly its rates in the clusters where rare types are looked for.
 _BYTES_PER_SUM, _BYTES_PER_MARKER = 32, 80  # For a gene in a stratum, and in a ranked group.
 
 
@@ -57,6 +58,7 @@ def refuse_beyond_memory(
     """Refuse a fit whose arrays this process could not hold."""
     copies = _COPIES_WITH_BATCHES if has_batches else _COPIES
     by_sample = n_samples * (_BYTES_PER_SAMPLE + 4 * copies * n_factors)
+    by_sample += min(n_samples, landmarks.MOST_LANDMARKS) * _BYTES_PER_LANDMARK
     by_feature = n_features * _BYTES_PER_FEATURE
     what = f"{n_samples:,} samples"
     way_out = "lower `n_factors`, or add samples in parts to a map with `psne_sc.tl.ingest`"
