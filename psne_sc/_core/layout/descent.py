@@ -17,7 +17,7 @@ from .walk import Walk
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ITERATIONS = 120
 _ORDER_SHARE, _FINAL_SHARE = 1 / 15, 1 / 3
-STRESS_SPRING = 0.018  # The spring towards the regions' distances, as a share of a point's edges.
+STRESS_SPRING = 0.015  # The spring towards the regions' distances, as a share of a point's edges.
 SEPARATING_ATTRACTION = 2.0
 FINAL_ATTRACTION = 0.4  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
