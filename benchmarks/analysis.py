@@ -7,6 +7,7 @@ import methods
 import numpy as np
 import pandas as pd
 import scanpy as sc
+import simulations
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import psne_sc
@@ -38,7 +39,12 @@ def leiden(folder: Path) -> None:
         summary[f"resolution {resolution:g}"] = dict(
             zip([*graphs, "scanpy's wins"], cells, strict=True)
         )
-    common.write_table("leiden", pd.DataFrame(summary).T)
+    noise = summary["clusters in pure noise, at 1"] = {}
+    for name, build in graphs.items():
+        build(adata := simulations.noise(4000, 2000, 500, 0), 0)
+        sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+        noise[name] = str(adata.obs["leiden"].nunique())
+    common.write_table("leiden", pd.DataFrame(summary).T.fillna(""))
 
 
 def score(folder: Path) -> None:

@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import scanpy as sc
 from anndata import AnnData
+from scipy import sparse
 
 import psne_sc
 from psne_sc._core.layout import descent
@@ -112,6 +113,17 @@ def log_pacmap(adata: AnnData, seed: int) -> np.ndarray:
     import pacmap
 
     return pacmap.PaCMAP(random_state=seed).fit_transform(log_pca(adata, seed))
+
+
+def brisc_pacmap(adata: AnnData, seed: int) -> np.ndarray:
+    """Brisc's own steps, at its default seeds. It cannot read the X of anndata 0.13."""
+    import brisc
+    import polars
+
+    obs, var = (polars.DataFrame({"id": list(axis.index)}) for axis in (adata.obs, adata.var))
+    cells = brisc.SingleCell(X=sparse.csr_array(adata.X), obs=obs, var=var, num_threads=THREADS)
+    reduced = cells.skip_qc().hvg().normalize().pca()
+    return reduced.neighbors().pacmap().obsm["pacmap"]
 
 
 def log_phate(adata: AnnData, seed: int) -> np.ndarray:

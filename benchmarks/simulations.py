@@ -101,11 +101,15 @@ def recording(n_bins: int, n_units: int = 30) -> AnnData:
     return AnnData(counts, {"time": np.arange(n_bins) / 10})
 
 
-def atlas(n_cells: int, depth: int = 1500, seed: int = 0) -> tuple[sparse.csr_matrix, np.ndarray]:
-    """Droplet counts of 20,000 genes: 30 types, each a blend of 40 programs that varies by cell."""
-    n_genes, n_programs, n_types = 20_000, 40, 30
-    rng = np.random.default_rng(seed)
-    baseline = rng.normal(0, 2.2, n_genes)
+def atlas(
+    n_cells: int, depth: int = 1500, n_genes: int = 20_000, spread: float = 2.2
+) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Droplet counts of 30 types, each a blend of 40 programs that varies by cell.
+
+    `spread` is the deviation of the genes' log means.
+    """
+    rng, n_programs, n_types = np.random.default_rng(0), 40, 30
+    baseline = rng.normal(0, spread, n_genes)
     pools = []  # Molecules of each program, to draw from.
     for _ in range(n_programs):
         rates = np.exp(baseline + rng.normal(0, 1.5, n_genes) * rng.binomial(1, 0.1, n_genes))

@@ -19,14 +19,16 @@ import psne_sc
 
 METHODS = {
     "p-SNE": methods.psne(),
+    "brisc": methods.brisc_pacmap,
     "scanpy UMAP": methods.scanpy_umap,
     "log-PCA + PaCMAP": methods.log_pacmap,
-    "log-PCA + openTSNE": methods.log_tsne,
     "p-SNE in 3-D": methods.psne(n_components=3),
+    "log-PCA + openTSNE": methods.log_tsne,
     'p-SNE, flavor="counts"': methods.psne(flavor="counts"),
 }
-ONLY_SMALL = ("log-PCA + openTSNE", 'p-SNE, flavor="counts"')
-SLOW = ("scanpy UMAP", "p-SNE in 3-D", *ONLY_SMALL)  # Timed once; the others three times.
+REPEATED = ("p-SNE", "brisc")  # Timed five times; the others once.
+# Cells, counts in each, and how many of the methods are run.
+SIMULATED = ((10_000, 1500, 7), (30_000, 8000, 3), (100_000, 1500, 5))
 WHOLE = ("seqfish_embryo", "xenium_bone_marrow")
 FIRST_CALLS = """
 import time, anndata, psne_sc, simulations
@@ -47,9 +49,9 @@ def timed(method: methods.Method, counts: object) -> tuple[float, np.ndarray]:
 def in_turn(names: list[str], counts: object) -> dict[str, tuple[float, np.ndarray]]:
     """Median seconds and map of each method. They alternate, since a machine's speed drifts."""
     seconds, maps = {name: [] for name in names}, {}
-    for turn in range(3):
+    for turn in range(5):
         for name in names:
-            if turn == 0 or name not in SLOW:
+            if turn == 0 or name in REPEATED:
                 took, maps[name] = timed(METHODS[name], counts)
                 seconds[name].append(took)
     return {name: (np.median(seconds[name]), maps[name]) for name in names}
@@ -57,18 +59,19 @@ def in_turn(names: list[str], counts: object) -> dict[str, tuple[float, np.ndarr
 
 def beside_the_peers(folder: Path) -> None:
     warm_up = simulations.atlas(12_000)[0]
-    for method in METHODS.values():
-        timed(method, warm_up)
-    sets = {f"simulated, {n:,}": (*simulations.atlas(n), list(METHODS)) for n in (10_000, 100_000)}
+    for number, method in enumerate(METHODS.values()):
+        timed(method, warm_up if number < 5 else warm_up[:1500])  # The slowest compile little.
+    sets = {
+        f"simulated, {n:,} of {depth:,} counts": (*simulations.atlas(n, depth), list(METHODS)[:k])
+        for n, depth, k in SIMULATED
+    }
     for name in WHOLE:
         adata = common.load(folder, name, most_cells=10**9)
         labels = common.codes(adata) if "label" in adata.obs else None
-        sets[f"{name}, {adata.n_obs:,}"] = adata.X, labels, list(METHODS)[:2]
+        sets[f"{name}, {adata.n_obs:,}"] = adata.X, labels, ["p-SNE", "scanpy UMAP"]
 
     rows, maps = [], []
     for title, (counts, labels, names) in sets.items():
-        if counts.shape[0] > 10_000:
-            names = [name for name in names if name not in ONLY_SMALL]
         runs = in_turn(names, counts)
         ours = runs["p-SNE"][0]
         for name, (seconds, points) in runs.items():
