@@ -1,6 +1,7 @@
 """Map counts that are larger than the memory that the process may have. Needs Linux."""
 
 import multiprocessing
+import os
 import resource
 import tempfile
 import time
@@ -52,6 +53,8 @@ def run_capped(reader: str, path: Path) -> tuple[str, str, str]:
 
 
 def main() -> None:
+    # Pandas' strings may use Arrow, whose own pool reserves an unused GiB of the cap.
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
     with tempfile.TemporaryDirectory() as folder:
         write_deep_counts(path := Path(folder) / "counts.h5ad")
         title = f"{path.stat().st_size / 2**30:.1f} GiB of counts, {CAP / 2**30:.0f} GiB allowed"
