@@ -27,8 +27,13 @@ METHODS = {
     'p-SNE, flavor="counts"': methods.psne(flavor="counts"),
 }
 REPEATED = ("p-SNE", "brisc")  # Timed five times; the others once.
-# Cells, counts in each, and how many of the methods are run.
-SIMULATED = ((10_000, 1500, 7), (30_000, 8000, 3), (100_000, 1500, 5))
+ONLY_SMALL = ("log-PCA + openTSNE", 'p-SNE, flavor="counts"')
+# Cells, counts in each, and the methods that are run.
+SIMULATED = (
+    (10_000, 1500, list(METHODS)),
+    (30_000, 8000, [*REPEATED, "scanpy UMAP"]),
+    (100_000, 1500, [name for name in METHODS if name not in ONLY_SMALL]),
+)
 WHOLE = ("seqfish_embryo", "xenium_bone_marrow")
 FIRST_CALLS = """
 import time, anndata, psne_sc, simulations
@@ -59,11 +64,11 @@ def in_turn(names: list[str], counts: object) -> dict[str, tuple[float, np.ndarr
 
 def beside_the_peers(folder: Path) -> None:
     warm_up = simulations.atlas(12_000)[0]
-    for number, method in enumerate(METHODS.values()):
-        timed(method, warm_up if number < 5 else warm_up[:1500])  # The slowest compile little.
+    for name, method in METHODS.items():
+        timed(method, warm_up[:1500] if name in ONLY_SMALL else warm_up)  # Those compile little.
     sets = {
-        f"simulated, {n:,} of {depth:,} counts": (*simulations.atlas(n, depth), list(METHODS)[:k])
-        for n, depth, k in SIMULATED
+        f"simulated, {n:,} of {depth:,} counts": (*simulations.atlas(n, depth), names)
+        for n, depth, names in SIMULATED
     }
     for name in WHOLE:
         adata = common.load(folder, name, most_cells=10**9)
