@@ -225,8 +225,11 @@ def test_ctrl_c_at_any_stage_leaves_everything_as_it_was(stage, monkeypatch):
     before, pools = snapshot(adata), threadpool_info()
     monkeypatch.setattr(interrupts, "PATIENCE_SECONDS", 60)  # A busy machine must not matter.
 
+    presses = []  # Only one: a second would end the wait for the stage.
+
     def interrupt(self, now, done, total):
-        if now == stage:
+        if now == stage and not presses:
+            presses.append(now)
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(_running._Bar, "update", interrupt)

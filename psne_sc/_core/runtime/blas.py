@@ -37,29 +37,34 @@ class _SerialBlas:
 
     def reset(self) -> None:
         self._lock = threading.Lock()
-        self._users = 0
-        self._limit = ExitStack()
+        self._users: set[object] = set()
+        self._limit, self._keeper = ExitStack(), HelperThreads(0)
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._keeper = HelperThreads(1)
-                self._is_set = self._keeper.submit(
-                    lambda: self._limit.enter_context(_blas().limit(limits=1)), 1
-                )
-            self._users += 1
+        user = object()  # Unlike a count, a set stays right wherever Ctrl-C comes.
         try:
-            for outcome in self._is_set:
-                outcome.result()
+            with self._lock:
+                self._users.add(user)
+                if len(self._users) == 1:
+                    self._restore()  # Ctrl-C may have cut the last one short.
+                    self._keeper = HelperThreads(1)
+                    self._setting = self._keeper.submit(
+                        lambda: self._limit.enter_context(_blas().limit(limits=1)), 1
+                    )
+            for job in self._setting:
+                job.result()
             with serial_in_this_thread():
                 yield
         finally:
             with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._keeper.submit(self._limit.close, len(self._is_set))
-                    self._keeper.close()
+                self._users.discard(user)
+                if not self._users:
+                    self._restore()
+
+    def _restore(self) -> None:
+        self._keeper.submit(self._limit.close, 1)
+        self._keeper.close()
 
 
 serial_blas = _SerialBlas()

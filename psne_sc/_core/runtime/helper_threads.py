@@ -6,27 +6,56 @@ that is at its limit of processes, nor, in some releases of Python, after the ma
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, Generic, TypeVar
+
+Result = TypeVar("Result")
+
+_LISTENING_SECONDS = 0.05  # On Windows, a signal does not end a wait.
 
 
-def started(work: Callable[[], object]) -> threading.Thread | None:
-    """Return a thread that does the work, or None if the host has none to give."""
-    thread = threading.Thread(target=work, daemon=True)
+def starts(thread: threading.Thread) -> bool:
+    """Start a thread, unless the host has none to give."""
     try:
         thread.start()
-    except RuntimeError:
-        return None
-    return thread
+    except RuntimeError as error:
+        # `start` waits on a `Condition` too. See `Job`.
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        return False
+    return True
 
 
-def settle(outcome: Future[Any], task: Callable[[], Any]) -> None:
-    """Call a task, and put its result or its error in `outcome`."""
-    try:
-        outcome.set_result(task())
-    except BaseException as error:
-        outcome.set_exception(error)
+class Job(Generic[Result]):
+    """A task that one thread runs and others wait for.
+
+    A `Future` would do, but its `Condition` is written in Python. Ctrl-C in the midst of that
+    leaves its lock held for ever, or comes out as a RuntimeError.
+    """
+
+    def __init__(self, task: Callable[[], Result]) -> None:
+        self._task = task
+        self._error: BaseException | None = None
+        self._is_done, self._running = False, threading.Lock()
+        self._running.acquire()
+
+    def run(self) -> None:
+        try:
+            self._result = self._task()
+        except BaseException as error:
+            self._error = error
+        self._is_done = True
+        self._running.release()
+
+    def wait(self) -> None:
+        while not self._is_done:
+            self._running.acquire(timeout=_LISTENING_SECONDS)
+
+    def result(self) -> Result:
+        self.wait()
+        if self._error is not None:
+            raise self._error
+        return self._result
 
 
 class HelperThreads:
@@ -35,18 +64,21 @@ class HelperThreads:
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.Lock()
         self._threads: list[threading.Thread] = []
-        self._tasks: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._tasks: SimpleQueue[Job[Any] | None] = SimpleQueue()
 
-    def submit(self, task: Callable[[], Any], n_threads: int) -> list[Future[Any]]:
+    def submit(self, task: Callable[[], Any], n_threads: int) -> list[Job[Any]]:
         """Have `task` called by up to this many threads, which may be none."""
         with self._lock:
             n_threads = min(n_threads, self._size)
-            while len(self._threads) < n_threads and (thread := started(self._serve)):
+            while len(self._threads) < n_threads:
+                thread = threading.Thread(target=self._serve, daemon=True)
+                if not starts(thread):
+                    break
                 self._threads.append(thread)
-            outcomes = [Future[Any]() for _ in self._threads[:n_threads]]
-            for outcome in outcomes:
-                self._tasks.put((outcome, task))
-        return outcomes
+            jobs = [Job(task) for _ in self._threads[:n_threads]]
+            for job in jobs:
+                self._tasks.put(job)
+        return jobs
 
     def close(self, wait: bool = True) -> None:
         """End the threads once they have done what was submitted."""
@@ -58,6 +90,6 @@ class HelperThreads:
 
     def _serve(self) -> None:
         while (job := self._tasks.get()) is not None:
-            settle(*job)
+            job.run()
             del job  # An idle thread must not keep a task's arrays alive.
         self._tasks.put(None)  # For the next thread.

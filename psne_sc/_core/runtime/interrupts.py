@@ -6,19 +6,17 @@ seconds. So the stages that grow with the samples run in a thread, and the main 
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
 from .blas import serial_blas
-from .helper_threads import settle, started
+from .helper_threads import Job, starts
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_LISTENING_SECONDS = 0.05  # On Windows, a signal does not end a wait.
 PATIENCE_SECONDS = 0.5  # A stage that has not stopped by then is left to do so by itself.
 _own_stage = threading.local()  # Not a context variable, which Dask would carry to other threads.
 _is_off = ContextVar("is_off", default=False)
@@ -36,7 +34,7 @@ def in_this_thread() -> Iterator[None]:
 
 def stop_if_interrupted() -> None:
     """End the stage that runs in this thread, if nobody waits for it any more."""
-    if (is_unwanted := getattr(_own_stage, "is_unwanted", None)) and is_unwanted.is_set():
+    if getattr(_own_stage, "is_unwanted", lambda: False)():
         raise KeyboardInterrupt
 
 
@@ -48,24 +46,20 @@ def interruptible(stage: Callable[Arguments, Result]) -> Callable[Arguments, Res
         # Only the main thread hears signals.
         if _is_off.get() or threading.current_thread() is not threading.main_thread():
             return stage(*args, **kwargs)
-        outcome, is_unwanted = Future[Result](), threading.Event()
+        is_unwanted = False
 
         def work() -> Result:
-            _own_stage.is_unwanted = is_unwanted
+            _own_stage.is_unwanted = lambda: is_unwanted
             with serial_blas.held():
                 return stage(*args, **kwargs)
 
-        thread = None
+        job = Job(partial(copy_context().run, work))
+        thread = threading.Thread(target=job.run, daemon=True)
         try:
-            thread = started(partial(copy_context().run, settle, outcome, work))
-            if thread is None:
-                return stage(*args, **kwargs)
-            while not wait([outcome], _LISTENING_SECONDS).done:
-                pass
+            return job.result() if starts(thread) else stage(*args, **kwargs)
         finally:
-            is_unwanted.set()
-            if thread is not None:
+            is_unwanted = True
+            if thread.is_alive():
                 thread.join(PATIENCE_SECONDS)
-        return outcome.result()
 
     return wait_for

@@ -6,7 +6,6 @@ depends on the thread count, and one BLAS thread in each, give the same bytes fo
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import wait
 from contextlib import ExitStack
 from copy import copy
 from functools import partial
@@ -85,8 +84,8 @@ class Workers:
         try:
             work(True)
         finally:
-            if helpers:
-                wait(helpers)
+            for helper in helpers:
+                helper.wait()
         for helper in helpers:
             helper.result()
         return results

@@ -1,8 +1,11 @@
 """Stages in a thread of their own behave as plain calls do, and end after Ctrl-C."""
 
 import signal
+import subprocess
+import sys
 import threading
 from contextvars import ContextVar
+from pathlib import Path
 
 import pytest
 
@@ -69,3 +72,11 @@ def test_ctrl_c_does_not_wait_for_a_helper(monkeypatch):
     was_left.set()
     for thread in threads:
         thread.join()
+
+
+def test_ctrl_c_at_any_moment_is_heard_and_does_no_lasting_harm():
+    # In a process of its own, since Ctrl-C during the clean-up leaves idle threads behind.
+    script = Path(__file__).with_name("press_ctrl_c_everywhere.py")
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
+    assert run.returncode == 0, run.stderr
+    assert int(run.stdout) > 50
