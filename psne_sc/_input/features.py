@@ -109,10 +109,9 @@ class NamedMatrix:
     def _not_genes(self, used: Array, warned_of: tuple[str, ...]) -> str | None:
         if self.features.inferred_type != "string" or _are_words(self.features):
             return None
-        rows = np.flatnonzero(used & _matches(self.features, "|".join(_KINDS)))
         found = {}
         for pattern in _KINDS:
-            some = rows[_matches(self.features[rows], pattern)]
+            some = np.flatnonzero(used & _matches(self.features, pattern))
             # A kind that makes up most of the features is what the user set out to map.
             if pattern in warned_of or not 0 < len(some) < used.sum() / 2:
                 continue
