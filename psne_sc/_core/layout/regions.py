@@ -20,7 +20,7 @@ _SAMPLES_PER_REGION, _ROUNDS = 30, 4  # For k-means. The regions need only be sm
 _FAR, _FARTHEST = 0.9, 1.5
 _LINK = 0.035  # Regions that share this much of their edges are adjacent.
 _FEWEST_ON_A_SHEET = 15  # Fewer regions fit a plane by chance.
-_FLATTER = 4.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
+_FLATTER = 2.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
 _MOST_PULLED = 0.75  # No region is pulled harder than this quantile, or a branch's tip could tear.
 
 
@@ -64,7 +64,7 @@ def target_distances(centres: Array, sizes: Array, edges: Array) -> Array:
     lengths = cdist(centres, centres)
     distances = _capped(lengths**2, sizes)
     totals = edges.sum(axis=1)
-    links = csr_matrix(lengths * (edges > _LINK * np.minimum.outer(totals, totals)))
+    links = _evened(lengths * (edges > _LINK * np.minimum.outer(totals, totals)), sizes)
     components = connected_components(links, directed=False)[1]
     for component in np.flatnonzero(np.bincount(components) >= _FEWEST_ON_A_SHEET):
         rows = np.flatnonzero(components == component)
@@ -72,6 +72,16 @@ def target_distances(centres: Array, sizes: Array, edges: Array) -> Array:
         if _FLATTER * _misfit(geodesics, sizes[rows]) < _misfit(distances[block], sizes[rows]):
             distances[block] = geodesics * distances[block].mean() / geodesics.mean()
     return distances
+
+
+def _evened(links: Array, sizes: Array) -> csr_matrix:
+    """Rescale the links so that each sample has the same area, as in conformal Isomap.
+
+    Repulsion asks for that too. A stress that asked for other areas would tear the sheet.
+    """
+    mean_lengths = links.sum(axis=1) / np.maximum(np.count_nonzero(links, axis=1), 1)
+    scales = np.sqrt(np.sqrt(sizes) / np.where(mean_lengths > 0, mean_lengths, 1))
+    return csr_matrix(links * np.outer(scales, scales))
 
 
 def _capped(distances: Array, sizes: Array) -> Array:

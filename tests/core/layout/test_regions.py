@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import map_neighbors
 from scipy import optimize
+from scipy.spatial import procrustes
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import spearmanr
 
@@ -64,6 +65,15 @@ def test_a_rolled_sheet_starts_flat(is_random, rng, workers):
     start = region_start(regions, walk, 3, is_random, rng)
     assert spearmanr(pdist(rolled[:300]), pdist(places[:300]))[0] < 0.9
     assert spearmanr(pdist(start[:300]), pdist(places[:300]))[0] > 0.95
+
+
+def test_a_sheet_that_changes_faster_at_one_end_starts_even(rng, workers):
+    places = rng.random((4000, 2), np.float32)
+    fan = np.exp(1.5 * places @ [1, 1j])
+    rolled = np.column_stack([np.cos(fan.real), np.sin(fan.real), fan.imag]).astype(np.float32)
+    walk = Walk(map_neighbors(places, 12), workers)
+    start = region_start(Regions.of(rolled, walk, workers), walk, 2, False, rng)
+    assert procrustes(start, places)[2] < 0.04  # Plain geodesics leave over 0.1.
 
 
 def test_equal_samples_feel_no_stress(rng, workers):
