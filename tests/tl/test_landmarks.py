@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 import psne_sc
 from psne_sc._core.layout import landmarks
 from psne_sc._input import limits
+from psne_sc._input.sources import as_source
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +30,34 @@ def test_all_samples_are_placed_and_a_rare_type_stands_apart():
     new = psne_sc.tl.ingest(adata[:5000], adata, obs="label", copy=True)
     assert new.obs["label"].equals(adata.obs["label"][:5000])
     assert 0.3 < new.obs["psne_novelty"].mean() < 0.6
+
+
+class Cloud:
+    """Points whose last axis is that of a rare type."""
+
+    def __init__(self, values):
+        self.values = values
+
+    def __len__(self):
+        return len(self.values)
+
+    def __getitem__(self, rows):
+        return Cloud(self.values[rows])
+
+    def points(self, with_rare=True):
+        return self.values if with_rare else self.values[:, :-1]
+
+
+def test_landmarks_favour_a_rare_type_and_not_the_rim_of_a_cloud(monkeypatch, workers):
+    monkeypatch.setattr(landmarks, "_CENTRES", 128)  # The type then catches one.
+    monkeypatch.setattr(landmarks, "MOST_LANDMARKS", 4000)
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((40_000, 5), np.float32) * np.float32([1, 1, 1, 1, 0])
+    values[:100] = [0, 0, 0, 0, 5] + 0.1 * values[:100]
+    rows = landmarks.landmark_rows(Cloud(values), rng, as_source(values), workers)
+    radii = np.linalg.norm(values[:, :4], axis=1)
+    assert np.sum(rows < 100) > 40  # Chance gives 10.
+    assert np.mean(radii[rows] > np.quantile(radii, 0.9)) < 0.125
 
 
 @pytest.mark.filterwarnings("ignore:.*have no counts")

@@ -21,7 +21,8 @@ MOST_LANDMARKS = 250_000
 _LEAST_OF_THE_MOST = 0.6  # Where not all are landmarks, a tenth is, within these bounds.
 PIECE = 50_000  # The samples that one task places.
 _CENTRES, _SAMPLES_PER_CENTRE = 128, 100
-_MOST_FAVOURED = 10.0
+# Only the remotest samples are favoured, or the rim of every cluster would thin out.
+_USUAL, _MOST_FAVOURED = 0.99, 10.0
 _NEIGHBORS, _PERPLEXITY, _RECALL = 10, 7, 0.85  # Fewer than for new cells: nothing is voted on.
 _DRAW = 0.5  # Of the variance: between the draws that the landmarks' own neighbours come from.
 _SPACING_RANK = 6  # About so many others surround a landmark.
@@ -35,7 +36,7 @@ class Points(Protocol):
 
     def __getitem__(self, rows: slice | Array) -> Self: ...
 
-    def points(self) -> Array: ...
+    def points(self, *, with_rare: bool = True) -> Array: ...
 
 
 Samples = TypeVar("Samples", bound=Points)
@@ -55,7 +56,7 @@ def landmark_rows(
         return rows
     some = samples[sample_rows(rows, _CENTRES * _SAMPLES_PER_CENTRE, rng)].points()
     centres = k_means(some, min(_CENTRES, len(some)), rng, workers)
-    usual = np.quantile(squared_distances(some, centres).min(axis=1), 0.9) + 1e-20
+    usual = np.quantile(squared_distances(some, centres).min(axis=1), _USUAL) + 1e-20
     weights = np.concatenate(
         source.run(_favour, (centres, usual), pieces(samples), workers, "choosing landmarks")
     )
@@ -68,7 +69,10 @@ def _favour(centres_and_usual: tuple[Array, float], samples: Points, workers: Wo
     centres, usual = centres_and_usual
 
     def favour(rows: slice) -> Array:
-        squares = squared_distances(samples[rows].points(), centres).min(axis=1)
+        # A rare type may have caught a centre, so its own axes count as a distance too.
+        points = samples[rows].points()
+        squares = (points**2).sum(axis=1) - (samples[rows].points(with_rare=False) ** 2).sum(axis=1)
+        squares += squared_distances(points, centres).min(axis=1)
         return np.clip((squares / usual) ** 2, 1, _MOST_FAVOURED)
 
     return np.concatenate(workers.over_blocks(favour, len(samples), _BLOCK))
