@@ -26,7 +26,9 @@ class Stepper:
         if lengths.max() > _LONGEST_STEP:
             velocity *= _LONGEST_STEP / np.maximum(lengths, _LONGEST_STEP)
         if penalty:
-            thresholds = penalty * self._rate * gains.mean(axis=1)
+            # One gain for a dimension, as for its penalty. Else slow points are drawn to the axes.
+            gains[:] = gains.mean(axis=1, keepdims=True)
+            thresholds = penalty * self._rate * gains[:, 0]
             moved = shrink_dimensions(self._points + velocity, thresholds)
             velocity[:] = (moved - self._points) * moved.any(axis=1, keepdims=True)
             self._points[:] = moved
