@@ -10,6 +10,7 @@ from scipy.stats import spearmanr
 from sklearn.metrics import silhouette_score
 
 import psne_sc
+from psne_sc._core.layout import descent
 
 
 def observed(log_rates, rng):
@@ -52,6 +53,20 @@ def test_gaps_between_families_are_wider_than_those_within(options):
     points = embed(counts, **options)
     assert purity(points, labels) > 0.98
     assert silhouette_score(points, labels // 4) > 0.65
+
+
+def test_sampled_edges_need_the_stiffer_spring(monkeypatch):
+    counts, labels = families(0, n=12_000, genes=100)
+    stiff = silhouette_score(embed(counts)[:1800], labels[:1800] // 4)
+    monkeypatch.setattr(descent, "STRESS_SPRING_IF_SAMPLED", descent.STRESS_SPRING)
+    assert stiff > max(silhouette_score(embed(counts)[:1800], labels[:1800] // 4) + 0.02, 0.62)
+
+
+def test_the_group_lasso_draws_no_cluster_out_along_the_axes():
+    counts, labels = families(0)
+    points = embed(counts, group_lasso=3e-4)
+    spreads = [np.linalg.eigvalsh(np.cov(points[labels == k].T)) ** 0.5 for k in range(12)]
+    assert np.mean([long / short for short, long in spreads]) < 1.85
 
 
 def test_clusters_open_no_holes_in_a_sheet_beside_them():

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..options import LayoutOptions
 from ..runtime.threads import Progress, Workers
-from .forces import SAMPLED_EDGES, Forces
+from .forces import MOST_WITH_ALL_EDGES, SAMPLED_EDGES, Forces
 from .regions import Regions
 from .spacing import LocalWeights, spread_out, undo_swelling
 from .start import region_start, standardised
@@ -17,7 +17,9 @@ from .walk import Walk
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ITERATIONS = 120
 _ORDER_SHARE, _FINAL_SHARE = 1 / 15, 1 / 3
-STRESS_SPRING = 0.015  # The spring towards the regions' distances, as a share of a point's edges.
+# The spring towards the regions' distances, as a share of a point's edges. A stiffer one tears
+# branches. Steps on sampled edges need it, or they open forks and gaps less.
+STRESS_SPRING, STRESS_SPRING_IF_SAMPLED = 0.015, 0.03
 SEPARATING_ATTRACTION = 2.0
 FINAL_ATTRACTION = 0.4  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
@@ -128,7 +130,8 @@ def _arrange(
     progress: Progress,
 ) -> list[float]:
     """Run the two phases under t-SNE's cost and the regions' stress. Return the costs."""
-    costs, spring = [], STRESS_SPRING / points.shape[1]
+    costs, n_points = [], points.shape[1]
+    spring = STRESS_SPRING_IF_SAMPLED if n_points > MOST_WITH_ALL_EDGES else STRESS_SPRING
     order_ends = int(_ORDER_SHARE * options.max_iter)
     separating = SEPARATING_ATTRACTION * options.tightness
     stepper = Stepper(
@@ -144,7 +147,7 @@ def _arrange(
         easing = separating + (1 - separating) * balance.crowding**0.5
         strength = options.early_exaggeration if step < order_ends else min(separating, easing)
         if step % 2 == 0:  # Whole regions move slowly.
-            to_regions = spring * regions.pull(points)
+            to_regions = spring / n_points * regions.pull(points)
         stepper.step(strength * (balance.attraction + to_regions) - balance.repulsion, 0.0)
         progress(_STAGE, step + 1, options.max_iter)
     return costs
