@@ -20,7 +20,9 @@ _SAMPLES_PER_REGION, _ROUNDS = 30, 4  # For k-means. The regions need only be sm
 _FAR, _FARTHEST = 0.9, 1.5
 _LINK = 0.035  # Regions that share this much of their edges are adjacent.
 _FEWEST_ON_A_SHEET = 15  # Fewer regions fit a plane by chance.
-_FLATTER = 2.0  # Geodesics must leave this many times less stress: on a tree they zigzag.
+# Geodesics must leave this many times less stress. On a tree they zigzag, and along a chain of
+# types they gain up to 2.5 by chance, so that seeds would disagree.
+_FLATTER = 2.7
 _MOST_PULLED = 0.75  # No region is pulled harder than this quantile, or a branch's tip could tear.
 
 
