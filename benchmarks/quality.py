@@ -14,7 +14,7 @@ PEERS = {
 }
 OURS = {
     "p-SNE": methods.psne(),
-    "no stress between regions": methods.psne_with(STRESS_SPRING=0.0),
+    "no stress between regions": methods.psne_with(STRESS_SPRING=0, STRESS_SPRING_IF_SAMPLED=0),
     "last phase plain Hellinger": methods.psne_with(FINAL_ATTRACTION=1.0),
     'flavor="counts"': methods.psne(flavor="counts"),
     'flavor="paper"': methods.psne(flavor="paper"),

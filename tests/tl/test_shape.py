@@ -55,11 +55,11 @@ def test_gaps_between_families_are_wider_than_those_within(options):
     assert silhouette_score(points, labels // 4) > 0.65
 
 
-def test_families_part_in_a_map_of_sampled_edges(monkeypatch):
+def test_sampled_edges_need_the_stiffer_spring(monkeypatch):
     counts, labels = families(0, n=12_000, genes=100)
-    boosted = silhouette_score(embed(counts)[:1800], labels[:1800] // 4)
-    monkeypatch.setattr(descent, "SAMPLED_BOOST", 1)
-    assert boosted > max(silhouette_score(embed(counts)[:1800], labels[:1800] // 4) + 0.01, 0.6)
+    stiff = silhouette_score(embed(counts)[:1800], labels[:1800] // 4)
+    monkeypatch.setattr(descent, "STRESS_SPRING_IF_SAMPLED", descent.STRESS_SPRING)
+    assert stiff > max(silhouette_score(embed(counts)[:1800], labels[:1800] // 4) + 0.02, 0.62)
 
 
 def test_the_group_lasso_draws_no_cluster_out_along_the_axes():

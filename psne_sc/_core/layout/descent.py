@@ -17,10 +17,10 @@ from .walk import Walk
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ITERATIONS = 120
 _ORDER_SHARE, _FINAL_SHARE = 1 / 15, 1 / 3
-STRESS_SPRING = 0.015  # Towards the regions' distances, as a share of a point's edges.
+# The spring towards the regions' distances, as a share of a point's edges. A stiffer one tears
+# branches. Steps on sampled edges need it, or they open forks and gaps less.
+STRESS_SPRING, STRESS_SPRING_IF_SAMPLED = 0.015, 0.03
 SEPARATING_ATTRACTION = 2.0
-# On both. Steps on sampled edges open forks and gaps less. With all edges it would tear branches.
-SAMPLED_BOOST = 1.5
 FINAL_ATTRACTION = 0.4  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
 _STEPS_WITH_ALL_EDGES = 10  # They end each of the last two phases, and undo the sample's errors.
@@ -131,10 +131,9 @@ def _arrange(
 ) -> list[float]:
     """Run the two phases under t-SNE's cost and the regions' stress. Return the costs."""
     costs, n_points = [], points.shape[1]
-    boost = SAMPLED_BOOST if n_points > MOST_WITH_ALL_EDGES else 1
-    spring = boost * STRESS_SPRING / n_points
+    spring = STRESS_SPRING_IF_SAMPLED if n_points > MOST_WITH_ALL_EDGES else STRESS_SPRING
     order_ends = int(_ORDER_SHARE * options.max_iter)
-    separating = boost * SEPARATING_ATTRACTION * options.tightness
+    separating = SEPARATING_ATTRACTION * options.tightness
     stepper = Stepper(
         points, options.learning_rate / options.early_exaggeration, options.momentum[0]
     )
@@ -148,7 +147,7 @@ def _arrange(
         easing = separating + (1 - separating) * balance.crowding**0.5
         strength = options.early_exaggeration if step < order_ends else min(separating, easing)
         if step % 2 == 0:  # Whole regions move slowly.
-            to_regions = spring * regions.pull(points)
+            to_regions = spring / n_points * regions.pull(points)
         stepper.step(strength * (balance.attraction + to_regions) - balance.repulsion, 0.0)
         progress(_STAGE, step + 1, options.max_iter)
     return costs
