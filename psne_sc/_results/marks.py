@@ -5,22 +5,38 @@ that were padded, edited or joined on from another result are not.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import is_dataclass
 from hashlib import shake_128
 from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.fitted import PER_SAMPLE, FittedRates
+from .._core.fitted import FittedRates
 from .._core.runtime.interrupts import interruptible
 from .._core.runtime.threads import blocks
 
 _BLOCK = 2048  # Rows at a time, which stay in the cache.
-_MARKED_IN_FORMAT_2 = (
+
+# What is hashed, and in which order, is part of the stored format: any change makes stored maps
+# unusable. A new field may only be appended, and must be None in fits made without it.
+_BY_SAMPLE = ("factors", "uncorrected", "rare")
+_OF_MODEL = (
+    *("genes", "baseline", "loadings", "loading_variances", "mean_rates", "typical_size"),
+    *("shallow_size", "gene_weights", "ceilings", "tempering"),
+    *("overdispersion", "is_amplified", "count_scale"),
+)
+_OF_MODEL_IN_FORMAT_2 = (
     *("genes", "baseline", "loadings", "loading_variances", "mean_rates"),
     *("overdispersion", "typical_size", "count_scale", "shallow_size"),
 )
+# The parts of a fit beside its model, and the fields of those that are tables.
+_OF_FIT = {
+    "rare_types": ("genes", "rates", "usual_rates", "log_odds", "centres", "reaches", "codes"),
+    "damping": (),
+    "batch_overlaps": (),
+    "guide": (),
+    "covariate_effects": ("bounds", "centres", "widths", "means", "slopes", "tells_types"),
+}
 
 
 def mark_rows(
@@ -31,7 +47,7 @@ def mark_rows(
     if rates is not None:
         # The model is the salt, so that factors are only known beside their own model.
         salt = b"".join(_bits(value).tobytes() for value in shared_values(rates, of_format_2))
-        held = (getattr(rates, name) for name in PER_SAMPLE)
+        held = (getattr(rates, name) for name in _BY_SAMPLE)
         marks["rates"] = _hashes((values for values in held if values is not None), salt)
     if coordinates is not None:
         marks["map"] = _hashes([coordinates], b"")
@@ -58,13 +74,14 @@ def shared_values(rates: FittedRates, of_format_2: bool = False) -> Iterator[Any
     """Yield the numbers and arrays of a fit that are not by sample."""
     numbers = rates.model.numbers
     if of_format_2:
-        yield from (numbers[name] for name in _MARKED_IN_FORMAT_2)
+        yield from (numbers[name] for name in _OF_MODEL_IN_FORMAT_2)
         yield from filter(None, (numbers["is_amplified"], numbers["tempering"] != 1))
     else:
-        yield from numbers.values()
-    for name, value in vars(rates).items():
-        if value is not None and name not in ("model", *PER_SAMPLE):
-            yield from vars(value).values() if is_dataclass(value) else [value]
+        yield from (numbers[name] for name in _OF_MODEL)
+    for name, fields in _OF_FIT.items():
+        if (part := getattr(rates, name)) is not None:
+            values = [getattr(part, field) for field in fields] or [part]
+            yield from (value for value in values if value is not None)
 
 
 def _bits(values: Any) -> Array:
