@@ -55,7 +55,44 @@ def test_format_3_of_a_mudata(case):
     assert_as_then(new, reference, "psne", mdata.uns["every_second_cell_ingested"][case])
 
 
+@pytest.mark.parametrize("case", ["psne", "aligned", "counts"])
+def test_the_last_release_of_format_3_with_batches_covariates_and_a_graph(case):
+    reference = ad.read_h5ad(DATA / "format3_graph.h5ad")
+    key = "counts" if case == "counts" else "psne"
+    new = ad.AnnData(reference.X[::2], reference.obs[["batch", "level"]][::2], reference.var)
+    options = {"align": True, "batch_key": "batch"} if case == "aligned" else {}
+    psne_sc.tl.ingest(new, reference, key=key, obs="label", **options)
+    assert_placed_as_then(new, reference, key, reference.uns["every_second_cell_ingested"][case])
+    assert_scored_as_then(reference, "psne")
+
+
+def test_the_last_release_of_format_3_with_cells_that_lack_a_modality():
+    """It also has a graph, markers and a map of the genes alone, and its RNA was ingested."""
+    mdata = mudata.read_h5mu(DATA / "format3_graph.h5mu")
+    parts = {name: mdata[name] for name in ("rna", "protein")}
+    new = mudata.MuData(
+        {n: p[p.obs_names.isin(mdata.obs_names[::2])].copy() for n, p in parts.items()}
+    )
+    psne_sc.tl.ingest(new, mdata, obs="label")
+    assert_as_then(new, mdata, "psne", mdata.uns["every_second_cell_ingested"])
+
+
+@pytest.mark.parametrize("file", ["format3_graph.h5ad", "format3_graph.h5mu"])
+def test_a_graph_of_format_3_keeps_its_fit(file):
+    data = (ad.read_h5ad if file.endswith("ad") else mudata.read_h5mu)(DATA / file)
+    del data.uns["psne"]
+    then = data.obs["psne_score"].copy()
+    psne_sc.tl.score(data)
+    assert data.uns["psne_score"]["params"]["rates_from"] == "neighbors"
+    assert np.abs(data.obs["psne_score"] - then).mean() < 0.002
+
+
 def assert_as_then(new, reference, key, then):
+    assert_placed_as_then(new, reference, key, then)
+    assert_scored_as_then(reference, key)
+
+
+def assert_placed_as_then(new, reference, key, then):
     basis = reference.uns[key]["basis"]
     assert np.mean(new.obs["label"].cat.codes == then["label"]) > 0.99
     # Known cells' misfits are nearly equal, so their ranks move within the solver's tolerance.
@@ -63,6 +100,8 @@ def assert_as_then(new, reference, key, then):
     moved = np.linalg.norm(new.obsm[basis] - then["places"], axis=1)
     assert np.quantile(moved, 0.95) < 0.1 * reference.obsm[basis].std()
 
-    scored = psne_sc.tl.score(reference, basis=basis, copy=True)
+
+def assert_scored_as_then(reference, key):
+    scored = psne_sc.tl.score(reference, basis=reference.uns[key]["basis"], copy=True)
     assert scored.uns[f"{key}_score"]["params"]["rates_from"] == key
     assert np.abs(scored.obs[f"{key}_score"] - reference.obs[f"{key}_score"]).mean() < 0.002
