@@ -6,7 +6,7 @@ from inspect import cleandoc, signature
 from textwrap import indent
 from typing import TypeVar
 
-from ._input.definitions import OPTIONS
+from ._input.options.definitions import OPTIONS
 
 Documented = TypeVar("Documented", bound=Callable[..., object])
 

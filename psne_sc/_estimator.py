@@ -7,19 +7,20 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ._analysis.reference import Reference
+from ._analysis.reuse import gene_set, recorded
 from ._core.arrays import Array
 from ._core.fitted import fit_rates
 from ._core.pipeline import embed
 from ._docs import shared_parameters
-from ._input import options, select
-from ._input.arguments import AUTO, SEED_0, Rng, Seed
-from ._input.checks import Selection, all_counts, checked_counts
-from ._input.containers import require_matrix
-from ._input.names import column_names, in_order, row_names
-from ._input.places import warn_of_other_unit
+from ._input.checks.counts import Selection, all_counts, checked_counts
+from ._input.checks.places import warn_of_other_unit
+from ._input.options.arguments import AUTO, SEED_0, Rng, Seed
+from ._input.options.resolved import resolve_map
+from ._input.read import select
+from ._input.read.containers import require_matrix
+from ._input.read.names import column_names, in_order, row_names
 from ._report import report_fit, report_layout
-from ._results.reference import Reference
-from ._results.reuse import gene_set, recorded
 from ._running import running
 
 _PER_SAMPLE = ("size_factors", "covariates", "smooth_over", "smooth_within")
@@ -146,7 +147,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         selection = select.from_matrix(X, asked)
         for option in ("batch_key", "covariates", "smooth_over", "smooth_within"):
             asked[option] = None if asked[option] is None else "array"  # As `params_` has any.
-        resolved = options.resolve_map(asked, len(selection.sample_names))
+        resolved = resolve_map(asked, len(selection.sample_names))
         with running("p-SNE", self.n_jobs, self.progress) as workers:
             counts = checked_counts(selection, resolved, workers)
             fitted = fit_rates(counts, resolved.rates, workers) if resolved.has_model else None

@@ -13,7 +13,7 @@ from numba.core import event
 
 from ._core.runtime.interrupts import in_this_thread
 from ._core.runtime.threads import Workers
-from ._input.arguments import flag, thread_count
+from ._input.options.arguments import flag, thread_count
 from ._report import WARNING, say, verbosity
 
 QUIET_SECONDS = 2.0  # A shorter run shows no bar.

@@ -35,7 +35,7 @@ def mapped(adata):
 @pytest.fixture
 def no_work(monkeypatch):
     """Fail the test if the counts are read."""
-    monkeypatch.setattr("psne_sc._input.checks.survey", lambda *_: pytest.fail("work began"))
+    monkeypatch.setattr("psne_sc._input.checks.counts.survey", lambda *_: pytest.fail("work began"))
 
 
 @pytest.fixture

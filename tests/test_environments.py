@@ -30,7 +30,7 @@ from psne_sc import _running
 from psne_sc._core import fitted, pipeline
 from psne_sc._core.runtime import interrupts
 from psne_sc._core.runtime.threads import Workers
-from psne_sc._input.arguments import thread_count
+from psne_sc._input.options.arguments import thread_count
 from psne_sc._results import marks
 
 # A thread that outlives the main one makes the map.

@@ -1,1 +1,1 @@
-"""Our entries in an AnnData: their format, their reuse, and maps as references."""
+"""Our entries in an AnnData or MuData: their format, and how they are written and read."""

@@ -16,7 +16,7 @@ from .._core.joint.geometry import Joint, Rates
 from .._core.model.model import MODEL_FIELDS, RateModel
 from .._core.rare.profiles import RareTypes
 from .._core.runtime.interrupts import interruptible
-from .._input.matching import GeneSet
+from .._input.checks.matching import GeneSet
 from .._report import say, warn
 from .entries import (
     OF_FORMAT_2,

@@ -11,8 +11,8 @@ import numpy as np
 from anndata import AnnData
 
 from .._core.model.model import MODEL_FIELDS
-from .._input import arguments
-from .._input.containers import require_annotated
+from .._input.options import arguments
+from .._input.read.containers import require_annotated
 from .owners import owners_among
 
 FORMAT_VERSION = 3
@@ -219,6 +219,11 @@ def empty_key(key: str) -> str:
 def novelty_key(key: str) -> str:
     """Return the column of `obs` that tells how new the samples placed on a map are."""
     return f"{key}_novelty"
+
+
+def rare_type_key(key: str) -> str:
+    """Return the column of `obs` that names a map's rare types."""
+    return f"{key}_rare_type"
 
 
 def maps_in(adata: AnnData) -> dict[str, str]:

@@ -6,9 +6,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._input import arguments
-from .._input.containers import require_annotated
-from .._input.multimodal import is_mudata
+from .._input.options import arguments
+from .._input.read.containers import is_mudata, require_annotated
 from .contents import per_sample_keys
 from .entries import (
     DEFAULT_KEY,
@@ -20,9 +19,9 @@ from .entries import (
     modalities_of,
     modality_prefix,
     novelty_key,
+    rare_type_key,
     score_key,
 )
-from .rare_types import rare_type_key
 
 # What to write, by attribute and key. None removes the key.
 Changes = dict[tuple[str, str], Any]

@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._input import arguments
-from .._input.arguments import AUTO, SEED_42, Default, Rng, Seed
+from .._input.options import arguments
+from .._input.options.arguments import AUTO, SEED_42, Default, Rng, Seed
 
 
 def angular(

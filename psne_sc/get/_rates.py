@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._analysis import origin
 from .._core.arrays import Array, combined_codes, load_rows
 from .._core.genes.rates import estimate_rates
 from .._core.graph.divergence import RateDivergence
@@ -15,13 +16,14 @@ from .._core.model.counts import pooled
 from .._core.newcomers import as_compared
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input import arguments, depth
-from .._input.arguments import ByModality
-from .._input.checks import checked_values
-from .._input.columns import obs_keys, of_anndata
-from .._input.multimodal import MuData
+from .._input.checks import depth
+from .._input.checks.counts import checked_values
+from .._input.options import arguments
+from .._input.options.arguments import ByModality
+from .._input.read.columns import obs_keys, of_anndata
+from .._input.read.containers import MuData
 from .._report import warn
-from .._results import origin, storage
+from .._results import contents, entries
 from .._running import running
 from ._sources import Source, sources_of, whole_totals
 
@@ -76,8 +78,8 @@ def rates(
     >>> psne_sc.tl.psne(adata)
     >>> psne_sc.get.rates(adata, ["CD79A", "GNLY"]).groupby(adata.obs["label"]).mean()
     """
-    key = storage.find_map(adata, key)
-    fitted = storage.unpack_rates(adata, key)
+    key = entries.find_map(adata, key)
+    fitted = contents.unpack_rates(adata, key)
     if fitted is None:
         raise ValueError(
             f"The map {key!r} has no fitted rates for these cells, as after `tl.ingest`, joining "

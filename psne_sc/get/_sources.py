@@ -11,14 +11,16 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._core.runtime.threads import Workers
-from .._input import arguments, depth, select
-from .._input.checks import Selection, valid_counts
-from .._input.columns import obs_keys
-from .._input.matching import GeneSet
-from .._input.multimodal import MuData
-from .._input.parts import Part, by_modality, find_feature, from_part, parts_of
+from .._input.checks import depth
+from .._input.checks.counts import Selection, valid_counts
+from .._input.checks.matching import GeneSet
+from .._input.options import arguments
+from .._input.read import select
+from .._input.read.columns import obs_keys
+from .._input.read.containers import MuData
+from .._input.read.dataset import Part, by_modality, find_feature, from_part, parts_of
 from .._report import warn
-from .._results import storage
+from .._results import contents, entries
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def sources_of(
     adata: AnnData | MuData, key: str, names: list[str], layer: Any, use_raw: Any, symbols: Any
 ) -> list[tuple[Source, Array, Array]]:
     """Return each modality with genes among `names`, their columns in it, and their positions."""
-    given, mapped = {"layer": layer, "use_raw": use_raw}, storage.modalities_of(adata.uns[key])
+    given, mapped = {"layer": layer, "use_raw": use_raw}, entries.modalities_of(adata.uns[key])
     if not mapped:
         only = _source(adata, key, Part("", adata, "adata", np.arange(adata.n_obs)), given)
         selection = only.select(only.asked)
@@ -84,13 +86,13 @@ def sources_of(
 
 
 def _source(adata: AnnData | MuData, key: str, part: Part, given: Mapping[str, Any]) -> Source:
-    params = storage.read_entry(adata, key, modality=part.name or None)["params"]
+    params = entries.read_entry(adata, key, modality=part.name or None)["params"]
     is_given = any(value is not None for value in given.values())
     asked = {option: (given if is_given else params).get(option) for option in ("layer", "use_raw")}
     asked["size_factors"] = _size_factors(part.holder, params)
     batch_keys = arguments.column_names("batch_key", params.get("batch_key"))
     asked["batch_key"] = [column for column in batch_keys if column in obs_keys(adata)]
-    genes = storage.read_genes(adata, key, modality=part.name or None)
+    genes = contents.read_genes(adata, key, modality=part.name or None)
     return Source(adata, part, params, genes, asked)
 
 

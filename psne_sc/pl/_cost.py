@@ -3,7 +3,7 @@ from anndata import AnnData
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from .._results import storage
+from .._results import entries
 from ._finish import save_and_show
 
 
@@ -38,8 +38,8 @@ def cost(
     -------
     The axes, if the figure was not shown.
     """
-    key = storage.find_map(adata, key)
-    entry = storage.read_entry(adata, key)
+    key = entries.find_map(adata, key)
+    entry = entries.read_entry(adata, key)
     if "cost" not in entry:
         raise ValueError("These cells were placed by `ingest`. Pass the reference to see its cost.")
     if ax is None:

@@ -9,9 +9,9 @@ from anndata import AnnData
 
 from .._core.arrays import Array, load_rows
 from .._core.runtime.threads import Workers
-from .._input.columns import obs_column, obs_keys
-from .._input.multimodal import MuData
-from .._input.parts import Part, by_modality, find_feature, from_part, parts_of
+from .._input.read.columns import obs_column, obs_keys
+from .._input.read.containers import MuData
+from .._input.read.dataset import Part, by_modality, find_feature, from_part, parts_of
 from .._input.sources import as_source
 from ._stand_in import colour_keys
 

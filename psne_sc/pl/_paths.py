@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array, combined_codes
-from .._input.arguments import column_names
-from .._input.columns import joint_column, obs_column, obs_columns
-from .._input.sections import groupings, seems_to_name_sections
+from .._input.checks.sections import groupings, seems_to_name_sections
+from .._input.options.arguments import column_names
+from .._input.read.columns import joint_column, obs_column, obs_columns
 from .._report import warn
 from ._trajectories import (
     are_joined,

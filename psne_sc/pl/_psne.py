@@ -7,10 +7,9 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._input.arguments import flag
-from .._input.containers import require_annotated
-from .._input.multimodal import MuData, is_mudata
-from .._results import storage
+from .._input.options.arguments import flag
+from .._input.read.containers import MuData, is_mudata, require_annotated
+from .._results import entries
 from . import _rates, _stand_in
 from ._draw_paths import draw_paths
 from ._finish import save_and_show
@@ -130,15 +129,15 @@ def psne(
 def _basis(adata: AnnData, key: str | None) -> str:
     require_annotated(adata)
     # Coordinates alone will do, as when `uns` was lost in `anndata.concat`.
-    for basis in (key, f"X_{key or storage.DEFAULT_KEY}"):
+    for basis in (key, f"X_{key or entries.DEFAULT_KEY}"):
         if basis is not None and basis in adata.obsm:
             return basis
-    return str(adata.uns[storage.find_map(adata, key)]["basis"])
+    return str(adata.uns[entries.find_map(adata, key)]["basis"])
 
 
 def _params(adata: AnnData, basis: str) -> Mapping[str, Any]:
     """The options that the map was made with, if they are still known."""
-    maps = storage.maps_in(adata)
+    maps = entries.maps_in(adata)
     return next((adata.uns[key]["params"] for key in maps if maps[key] == basis), {})
 
 

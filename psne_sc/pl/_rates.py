@@ -8,7 +8,7 @@ from anndata import AnnData
 from matplotlib import rcParams
 
 from .. import get
-from .._input.multimodal import MuData
+from .._input.read.containers import MuData
 from . import _stand_in
 from ._panels import Panel
 

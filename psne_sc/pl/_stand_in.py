@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._core.arrays import Array, load_rows
 from .._core.runtime.threads import Workers
-from .._input import arguments
+from .._input.options import arguments
 from .._input.sources import as_source
 
 ARROWS = ("velocity", "Delta")  # The prefixes in `obsm` of scvelo's and velocyto's vectors.

@@ -6,7 +6,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._core.arrays import Array
-from .._input import arguments
+from .._input.options import arguments
 from .._input.spikes import coverage
 from .._input.spikes.clock import Clock, common_clock
 from .._input.spikes.times import Times, read_times

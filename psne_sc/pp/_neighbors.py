@@ -4,6 +4,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._analysis.fit import analysed
 from .._core.arrays import Array
 from .._core.graph.affinities import fuzzy_connectivities
 from .._core.graph.divergence import RateDivergence
@@ -11,14 +12,14 @@ from .._core.graph.symmetry import as_graph
 from .._core.pipeline import rate_neighbors
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input import arguments, options
-from .._input.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
-from .._input.limits import refuse_many_edges
-from .._input.modalities import select_any
-from .._input.multimodal import MuData
+from .._input.checks.limits import refuse_many_edges
+from .._input.options import arguments
+from .._input.options.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
+from .._input.options.resolved import resolve
+from .._input.read.containers import MuData
+from .._input.read.modalities import select_any
 from .._report import warn
-from .._results import storage
-from .._results.analysis import analysed
+from .._results import entries, writing
 from .._running import running
 
 _EDGES_AT_ONCE = 16_384
@@ -83,9 +84,9 @@ def neighbors(
         The parameters, the rate model, and each cell's factors.
     """
     asked = dict(locals())
-    storage.require_writable(adata, copy)
+    writing.require_writable(adata, copy)
     key = "neighbors" if key_added is None else arguments.new_key(key_added)
-    storage.require_free(adata, key, "graph")
+    writing.require_free(adata, key, "graph")
     prefix = "" if key_added is None else f"{key}_"
     selection = select_any(adata, asked)
     size = 15 if n_neighbors is None else arguments.integer("n_neighbors", n_neighbors, 2)
@@ -93,7 +94,7 @@ def neighbors(
         warn(f"`n_neighbors={size}` is more than the {adata.n_obs} cells; using all of them.")
     size = min(size, adata.n_obs)
     refuse_many_edges("n_neighbors", size, adata.n_obs)
-    resolved = options.resolve(asked)
+    resolved = resolve(asked)
     seed = resolved.rates.random_state
 
     with running("Poisson neighbours", n_jobs, progress) as workers:
@@ -108,16 +109,16 @@ def neighbors(
     params = {"n_neighbors": size, "method": "umap"}
     params["use_rep"] = fit.factors_key(key)
     params |= fit.params
-    contents, changes = fit.stored(key)
+    fields, changes = fit.stored(key)
     changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
     changes["obsp", f"{prefix}connectivities"] = connectivities
-    changes["uns", key] = storage.new_entry(
+    changes["uns", key] = entries.new_entry(
         params,
         distances_key=f"{prefix}distances",
         connectivities_key=f"{prefix}connectivities",
-        **contents,
+        **fields,
     )
-    return storage.write(adata, storage.replacing(adata, key) | changes, copy)
+    return writing.write(adata, writing.replacing(adata, key) | changes, copy)
 
 
 def _by_distance(

@@ -5,21 +5,23 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from .._analysis import origin
+from .._analysis.joint_reference import JointReference
+from .._analysis.reference import Reference
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input import arguments, select
-from .._input.arguments import ByModality
-from .._input.checks import Selection, all_counts, valid_counts
-from .._input.columns import obs_column
-from .._input.labels import Annotation, annotation
-from .._input.matching import examples, match_genes
-from .._input.modalities import JointSelection
-from .._input.multimodal import MuData
-from .._input.places import warn_of_other_unit
+from .._input.checks.counts import Selection, all_counts, valid_counts
+from .._input.checks.labels import Annotation, annotation
+from .._input.checks.matching import examples, match_genes
+from .._input.checks.places import warn_of_other_unit
+from .._input.options import arguments
+from .._input.options.arguments import ByModality
+from .._input.read import select
+from .._input.read.columns import obs_column
+from .._input.read.containers import MuData
+from .._input.read.modalities import JointSelection
 from .._report import warn
-from .._results import origin, storage
-from .._results.joint_reference import JointReference
-from .._results.reference import Reference
+from .._results import contents, entries, writing
 from .._running import running
 from ._query import selected_query
 
@@ -90,11 +92,11 @@ def ingest(
         True for the cells without counts, whose places and labels mean nothing. Only if there are
         any.
     """
-    storage.require_writable(adata, copy)
-    key = storage.find_map(adata_ref, key, "adata_ref")
-    storage.require_free(adata, key, "map")
-    entry = storage.read_entry(adata_ref, key, "adata_ref")
-    if storage.is_placed(entry):
+    writing.require_writable(adata, copy)
+    key = entries.find_map(adata_ref, key, "adata_ref")
+    writing.require_free(adata, key, "map")
+    entry = entries.read_entry(adata_ref, key, "adata_ref")
+    if entries.is_placed(entry):
         raise ValueError(
             "`adata_ref` was itself placed by `ingest`, or joined with cells that were. Pass the "
             "original reference, or run `psne_sc.tl.psne(adata_ref)` on these cells."
@@ -106,7 +108,7 @@ def ingest(
     align = _checked_align(align, batch_key, entry["params"])
     given = {"layer": layer, "use_raw": use_raw, "batch_key": batch_key}
     params, selection = selected_query(adata, adata_ref, key, given)
-    selection = replace(selection, empty_key=storage.empty_key(key))
+    selection = replace(selection, empty_key=entries.empty_key(key))
 
     with running("coordinates on the p-SNE map", n_jobs, progress) as workers:
         for warning in filter(None, (column.warning for column in labels.values())):
@@ -119,13 +121,13 @@ def ingest(
             reference = _reference(adata_ref, key, entry, workers)
             _check_unit(selection, reference, entry["params"])
             found = reference.receive(selection, known, align, check_values, workers)
-    found.report(storage.novelty_key(key), not align and entry["params"]["flavor"] == "fitted")
+    found.report(entries.novelty_key(key), not align and entry["params"]["flavor"] == "fitted")
 
     basis = entry["basis"]
-    changes = storage.replacing(adata, key, basis) | storage.marking_empty(key, found.is_empty)
+    changes = writing.replacing(adata, key, basis) | writing.marking_empty(key, found.is_empty)
     changes["obsm", basis] = found.placed.coordinates
-    changes["obs", storage.novelty_key(key)] = found.novelty
-    changes["uns", key] = storage.new_entry(
+    changes["obs", entries.novelty_key(key)] = found.novelty
+    changes["uns", key] = entries.new_entry(
         params | {"check_values": bool(check_values), "align": align}, basis=basis
     )
     for column, (name, carried) in enumerate(labels.items()):
@@ -134,7 +136,7 @@ def ingest(
         # With the same categories, and the same palette or none, a label has one colour in both.
         colours = adata_ref.uns.get(f"{name}_colors")
         changes["uns", f"{name}_colors"] = None if colours is None else np.array(colours)
-    return storage.write(adata, changes, copy)
+    return writing.write(adata, changes, copy)
 
 
 def _check_unit(selection: Selection, reference: Reference, params: Mapping[str, Any]) -> None:
@@ -144,12 +146,12 @@ def _check_unit(selection: Selection, reference: Reference, params: Mapping[str,
 
 
 def _joint_reference(adata: AnnData | MuData, key: str, new: JointSelection) -> JointReference:
-    rates, parts = storage.read_joint(adata, key, "adata_ref"), {}
-    coordinates = storage.read_coordinates(adata, key, "adata_ref")
+    rates, parts = contents.read_joint(adata, key, "adata_ref"), {}
+    coordinates = contents.read_coordinates(adata, key, "adata_ref")
     for name, selection in new.selections.items():
-        params = storage.modality_params(adata.uns[key]["params"], name)
+        params = entries.modality_params(adata.uns[key]["params"], name)
         genes, width = (
-            storage.read_genes(adata, key, "adata_ref", name),
+            contents.read_genes(adata, key, "adata_ref", name),
             params.get("smooth_width", 0),
         )
         places = origin.smoothed_places(adata, params, "adata_ref")
@@ -178,10 +180,10 @@ def _annotation(adata: AnnData, name: str) -> Annotation:
 
 
 def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Workers) -> Reference:
-    genes, params = storage.read_genes(adata, key, "adata_ref"), entry["params"]
+    genes, params = contents.read_genes(adata, key, "adata_ref"), entry["params"]
     if params["flavor"] == "fitted":
-        rates = storage.read_rates(adata, key, "adata_ref")
-        coordinates = storage.read_coordinates(adata, key, "adata_ref")
+        rates = contents.read_rates(adata, key, "adata_ref")
+        coordinates = contents.read_coordinates(adata, key, "adata_ref")
         width = float(params.get("smooth_width", 0))
         places = origin.smoothed_places(adata, params, "adata_ref")
         return Reference(genes, rates, coordinates, None, width, places)
@@ -197,5 +199,5 @@ def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Work
     mask = np.isin(np.arange(len(selection.gene_names)), columns)
     counts = valid_counts(replace(selection, mask=mask), params["check_values"], workers)
     in_stored_order = all_counts(counts, workers)[:, np.cumsum(mask)[columns] - 1].sorted_indices()
-    coordinates = storage.read_coordinates(adata, key, "adata_ref")
+    coordinates = contents.read_coordinates(adata, key, "adata_ref")
     return Reference(genes, in_stored_order, coordinates, float(params["epsilon"]))

@@ -9,14 +9,14 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._grouping import Grouping
-from .._input import depth
-from .._input.arguments import AUTO
-from .._input.checks import Selection
-from .._input.modalities import JointSelection, distinct_warnings, select_any
-from .._input.multimodal import MuData
-from .._input.parts import by_modality, parts_of
-from .._results import storage
+from .._input.checks import depth
+from .._input.checks.counts import Selection
+from .._input.options.arguments import AUTO
+from .._input.read.containers import MuData
+from .._input.read.dataset import by_modality, parts_of
+from .._input.read.grouping import Grouping
+from .._input.read.modalities import JointSelection, distinct_warnings, select_any
+from .._results import entries
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def modalities_to_rank(
     adata: AnnData | MuData, modality_key: str | None, asked: dict[str, Any]
 ) -> JointSelection | None:
     """Those that a stored map or graph tells apart are told apart, and those it omits omitted."""
-    stored = (entry["params"] for entry in adata.uns.values() if storage.is_readable(entry))
+    stored = (entry["params"] for entry in adata.uns.values() if entries.is_readable(entry))
     params: Mapping[str, Any] = next((each for each in stored if "modality_weights" in each), {})
     if modality_key is None and params.get("modality_key") in adata.var.columns:
         modality_key = params["modality_key"]

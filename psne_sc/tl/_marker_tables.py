@@ -8,9 +8,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.genes.markers import Contrast
-from .._grouping import Grouping
+from .._input.read.grouping import Grouping
 from .._report import WARNING, say, warn
-from .._results import storage
+from .._results import writing
 
 # HDF5 describes a table's columns in 64 KiB, and each takes this much beside its name.
 _HEADER_BYTES, _BYTES_PER_COLUMN = 65_000, 60
@@ -63,7 +63,7 @@ def tables(found: dict[str, Contrast], genes: pd.Index, pts: bool) -> dict[str, 
     return laid_out
 
 
-def column_for_scanpy(adata: AnnData, compared: Grouping) -> tuple[str, storage.Changes]:
+def column_for_scanpy(adata: AnnData, compared: Grouping) -> tuple[str, writing.Changes]:
     """Return the column of `obs` that holds the groups by their names, and what to write for it.
 
     Scanpy cuts numbers into bins, and its filter finds no sample in the group "0" of integers.

@@ -14,15 +14,17 @@ from .._core.genes.sums import sum_by_stratum
 from .._core.joint.counts import relative_depths
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._grouping import REST, Grouping, grouping
-from .._input import arguments, depth, select
-from .._input.arguments import AUTO, ByModality, Default
-from .._input.checks import checked_values
-from .._input.limits import refuse_markers_beyond_memory
-from .._input.modalities import about
-from .._input.multimodal import MuData, is_mudata
+from .._input.checks import depth
+from .._input.checks.counts import checked_values
+from .._input.checks.limits import refuse_markers_beyond_memory
+from .._input.options import arguments
+from .._input.options.arguments import AUTO, ByModality, Default
+from .._input.read import select
+from .._input.read.containers import MuData, is_mudata
+from .._input.read.grouping import REST, Grouping, grouping
+from .._input.read.modalities import about
 from .._report import HINT, say, warn
-from .._results import storage
+from .._results import contents, entries, writing
 from .._running import running
 from . import _marker_tables as for_scanpy
 from ._marker_inputs import Matrix, gene_names, modalities_to_rank, of_modality, selected
@@ -114,7 +116,7 @@ def markers(
     >>> sc.get.rank_genes_groups_df(adata, group="0").head()
     >>> sc.pl.rank_genes_groups_dotplot(adata, n_genes=4, standard_scale="var")
     """
-    storage.require_writable(adata, copy)
+    writing.require_writable(adata, copy)
     key = _free_key(adata, key_added)
     check_values, pts = arguments.flag("check_values", check_values), arguments.flag("pts", pts)
     compared = grouping(adata, groupby, groups, reference)
@@ -147,11 +149,11 @@ def markers(
     if parts is not None:
         params |= {"modality_key": next(iter(parts.parts.values())).type_key}
         params["modalities"] = list(parts.selections)
-    entry = storage.new_entry(params, **for_scanpy.tables(found, genes, pts))
+    entry = entries.new_entry(params, **for_scanpy.tables(found, genes, pts))
     if layer is not None and not is_mudata(adata) and for_scanpy.is_raw_needed(adata, genes):
         entry["params"]["use_raw"] = True
     say(f"    added uns[{key!r}]", HINT)
-    return storage.write(adata, changes | {("uns", key): entry}, copy)
+    return writing.write(adata, changes | {("uns", key): entry}, copy)
 
 
 def _ranked(matrix: Matrix, check_values: bool, workers: Workers) -> dict[str, Contrast]:
@@ -172,7 +174,7 @@ def _ranked(matrix: Matrix, check_values: bool, workers: Workers) -> dict[str, C
 
 def _free_key(adata: AnnData, key_added: str | None) -> str:
     key = DEFAULT_KEY if key_added is None else arguments.new_key(key_added)
-    if storage.is_ours(old := adata.uns.get(key)) and "names" not in old:
+    if entries.is_ours(old := adata.uns.get(key)) and "names" not in old:
         raise ValueError(
             f"`uns[{key!r}]` holds another kind of psne_sc result, which would be lost. "
             "Choose a different `key_added`."
@@ -181,10 +183,10 @@ def _free_key(adata: AnnData, key_added: str | None) -> str:
 
 
 def _maps_lost_genes(adata: AnnData, genes: pd.Index) -> bool:
-    for key in storage.maps_in(adata):
+    for key in entries.maps_in(adata):
         with suppress(KeyError, ValueError):  # Placed cells have no genes, and markers need no map.
             mask_var = adata.uns[key]["params"].get("mask_var")
-            if depth.are_mostly_gone(storage.read_genes(adata, key), mask_var, genes):
+            if depth.are_mostly_gone(contents.read_genes(adata, key), mask_var, genes):
                 return True
     return False
 

@@ -5,18 +5,20 @@ from typing import Any, Literal, cast
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._analysis.fit import Analysis, analysed
 from .._core.pipeline import embed
 from .._docs import shared_parameters
-from .._input import arguments, options, select
-from .._input.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
-from .._input.checks import all_counts
-from .._input.modalities import select_any
-from .._input.multimodal import MuData
-from .._input.names import in_order
+from .._input.checks.counts import all_counts
+from .._input.options import arguments
+from .._input.options.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
+from .._input.options.resolved import STARTS, resolve_map
+from .._input.read import select
+from .._input.read.containers import MuData
+from .._input.read.modalities import select_any
+from .._input.read.names import in_order
 from .._report import HINT, report_layout, say
-from .._results import storage
-from .._results.analysis import Analysis, analysed
-from .._results.rare_types import rare_type_key
+from .._results import entries, writing
+from .._results.entries import rare_type_key
 from .._running import running
 
 
@@ -99,12 +101,12 @@ def psne(
     >>> psne_sc.pl.psne(adata, color="label")
     """
     asked = dict(locals())
-    storage.require_writable(adata, copy)
-    key, basis = storage.map_keys(key_added)
-    storage.require_free(adata, key, "map")
-    selection = replace(select_any(adata, asked), empty_key=storage.empty_key(key))
+    writing.require_writable(adata, copy)
+    key, basis = entries.map_keys(key_added)
+    writing.require_free(adata, key, "map")
+    selection = replace(select_any(adata, asked), empty_key=entries.empty_key(key))
     start = _start(adata, init_pos, n_components)
-    resolved = options.resolve_map(asked | {"init_pos": start}, adata.n_obs)
+    resolved = resolve_map(asked | {"init_pos": start}, adata.n_obs)
 
     with running("p-SNE", n_jobs, progress) as workers:
         found = analysed(adata, selection, resolved, workers)
@@ -112,31 +114,31 @@ def psne(
         layout = embed(found.counts, compared, resolved.layout, workers)
 
     params = found.params | ({"init_pos": init_pos} if isinstance(init_pos, str) else {})
-    contents, changes = found.stored(key, layout.coordinates)
+    fields, changes = found.stored(key, layout.coordinates)
     changes["obsm", basis] = layout.coordinates
-    changes["uns", key] = storage.new_entry(
+    changes["uns", key] = entries.new_entry(
         params,
         basis=basis,
         cost=layout.costs,
         n_iter=len(layout.costs),
         final_phase_start=layout.final_phase_start,
         active_dimensions=layout.active_dimensions,
-        **contents,
+        **fields,
     )
-    changes |= storage.marking_empty(key, found.is_empty)
+    changes |= writing.marking_empty(key, found.is_empty)
     labels = found.rare_types()
     if labels is not None:
         changes["obs", rare_type_key(key)] = labels
         say(f"    obs[{rare_type_key(key)!r}] names the rare types: {len(labels.categories)} found")
     report_layout(layout, resolved.layout)
     say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
-    return storage.write(adata, storage.replacing(adata, key, basis) | changes, copy)
+    return writing.write(adata, writing.replacing(adata, key, basis) | changes, copy)
 
 
 def _start(adata: AnnData, init_pos: Any, n_components: Any) -> Any:
     """Look a key of `obsm` up. A wider entry, such as a PCA, gives its first columns."""
-    if not isinstance(init_pos, str) or init_pos in options.STARTS:
+    if not isinstance(init_pos, str) or init_pos in STARTS:
         return in_order(init_pos, adata.obs_names, "init_pos")
-    choices = [*options.STARTS, *adata.obsm]
+    choices = [*STARTS, *adata.obsm]
     key = arguments.key("init_pos", init_pos, choices, "the named starts or `adata.obsm`")
     return select.coordinates(adata, key)[:, : arguments.integer("n_components", n_components, 1)]

@@ -6,22 +6,23 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._input import arguments, select
-from .._input.checks import Selection
-from .._input.columns import obs_keys
-from .._input.containers import require_anndata
-from .._input.modalities import JointSelection
-from .._input.multimodal import MuData, is_mudata
-from .._input.parts import by_modality, from_part
-from .._input.query_parts import query_parts
-from .._results import origin, storage
+from .._analysis import origin
+from .._input.checks.counts import Selection
+from .._input.options import arguments
+from .._input.read import select
+from .._input.read.columns import obs_keys
+from .._input.read.containers import MuData, is_mudata, require_anndata
+from .._input.read.dataset import by_modality, from_part
+from .._input.read.modalities import JointSelection
+from .._input.read.query import query_parts
+from .._results import contents, entries
 
 
 def selected_query(
     adata: AnnData | MuData, adata_ref: AnnData | MuData, key: str, given: Mapping[str, Any]
 ) -> tuple[dict[str, Any], Selection | JointSelection]:
     """Return the `params` by which later calls find the new cells' counts, and those counts."""
-    params = dict(storage.read_entry(adata_ref, key, "adata_ref")["params"])
+    params = dict(entries.read_entry(adata_ref, key, "adata_ref")["params"])
 
     def asked(params: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
         return _columns_to_read(adata, params) | {o: v for o, v in own.items() if v is not None}
@@ -29,15 +30,15 @@ def selected_query(
     def for_alignment(selection: Selection) -> Selection:
         return replace(selection, batches=None) if given["batch_key"] is None else selection
 
-    if not (names := storage.modalities_of(adata_ref.uns[key])):
+    if not (names := entries.modalities_of(adata_ref.uns[key])):
         require_anndata(adata)
         selection = select.from_anndata(adata, asked(params, given), is_query=True)
         read = {"layer": given["layer"], "use_raw": bool(given["use_raw"])}
         return params | read, for_alignment(selection)
-    genes = {name: storage.read_genes(adata_ref, key, "adata_ref", name) for name in names}
+    genes = {name: contents.read_genes(adata_ref, key, "adata_ref", name) for name in names}
     parts = query_parts(adata, genes, params, given["use_raw"])
     held = by_modality(adata, {part.name: part for part in parts.values()}, given)
-    own = {n: asked(storage.modality_params(params, n), held[p.name]) for n, p in parts.items()}
+    own = {n: asked(entries.modality_params(params, n), held[p.name]) for n, p in parts.items()}
     selections = {
         name: replace(
             for_alignment(from_part(adata, part, own[name], is_query=True)), modality=name
@@ -46,7 +47,7 @@ def selected_query(
     }
     first, modality_key = next(iter(parts)), next(iter(parts.values())).type_key
     if modality_key is None and not is_mudata(adata):
-        params = storage.modality_params(params, first)
+        params = entries.modality_params(params, first)
     else:  # Under the new cells' own names.
         weights = {part.name: params["modality_weights"][name] for name, part in parts.items()}
         params |= {"modality_key": modality_key, "modality_weights": weights}

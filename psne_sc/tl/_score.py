@@ -6,17 +6,20 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._analysis import origin
+from .._analysis.fit import analysed
 from .._core.graph.agreement import agreement
 from .._core.joint.geometry import Rates
 from .._docs import shared_parameters
-from .._input import arguments, options, select
-from .._input.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
-from .._input.checks import require_samples
-from .._input.modalities import select_any
-from .._input.multimodal import MuData
-from .._input.parts import parts_of
-from .._results import origin, storage
-from .._results.analysis import analysed
+from .._input.checks.counts import require_samples
+from .._input.options import arguments
+from .._input.options.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
+from .._input.options.resolved import resolve
+from .._input.read import select
+from .._input.read.containers import MuData
+from .._input.read.dataset import parts_of
+from .._input.read.modalities import select_any
+from .._results import contents, entries, writing
 from .._results.entries import DEFAULT_BASIS
 from .._running import running
 
@@ -79,15 +82,15 @@ def score(
         The parameters.
     """
     asked = dict(locals())
-    storage.require_writable(adata, copy)
+    writing.require_writable(adata, copy)
     if isinstance(basis, str) and basis not in adata.obsm and f"X_{basis}" in adata.obsm:
         basis = f"X_{basis}"
     points = select.coordinates(adata, arguments.key("basis", basis, adata.obsm, "`adata.obsm`"))
     require_samples(*points.shape)
-    key = storage.score_key(basis)
-    storage.require_free(adata, key, "scores")
+    key = entries.score_key(basis)
+    writing.require_free(adata, key, "scores")
     k = min(arguments.integer("n_neighbors", n_neighbors, 1, 1000), adata.n_obs - 1)
-    seed = options.resolve(asked).rates.random_state
+    seed = resolve(asked).rates.random_state
     params: dict[str, Any] = {"basis": basis, "n_neighbors": k, "random_state": seed}
 
     with running("scores", n_jobs, progress) as workers:
@@ -98,15 +101,15 @@ def score(
         else:
             if sources:
                 asked |= _inherited(adata, sources[0], asked)
-            resolved = options.resolve(asked | {"random_state": seed, "rng": AUTO})
+            resolved = resolve(asked | {"random_state": seed, "rng": AUTO})
             fit = analysed(adata, select_any(adata, asked), resolved, workers)
             assert fit.rates is not None
             params, rates = params | fit.params, fit.rates
         divergence = rates.divergence(workers)
         scores = agreement(divergence, points, k, np.random.default_rng(seed), workers)
 
-    changes = {("obs", key): scores, ("uns", key): storage.new_entry(params)}
-    return storage.write(adata, changes, copy)
+    changes = {("obs", key): scores, ("uns", key): entries.new_entry(params)}
+    return writing.write(adata, changes, copy)
 
 
 def _asks_for_a_fit(asked: dict[str, Any]) -> bool:
@@ -121,13 +124,13 @@ def _asks_for_a_fit(asked: dict[str, Any]) -> bool:
 
 def _sources(adata: AnnData, basis: str) -> list[str]:
     """The entries that may tell the geometry: this map's own, then the default map and graph."""
-    maps = storage.maps_in(adata)
+    maps = entries.maps_in(adata)
     own, default = ([key for key in maps if maps[key] == at] for at in (basis, DEFAULT_BASIS))
     for key in own:
-        storage.require_readable(adata.uns[key], key)
-    others = (basis.removeprefix("X_"), *default, storage.DEFAULT_KEY, "neighbors")
+        entries.require_readable(adata.uns[key], key)
+    others = (basis.removeprefix("X_"), *default, entries.DEFAULT_KEY, "neighbors")
     return [
-        key for key in dict.fromkeys([*own, *others]) if storage.is_readable(adata.uns.get(key))
+        key for key in dict.fromkeys([*own, *others]) if entries.is_readable(adata.uns.get(key))
     ]
 
 
@@ -137,7 +140,7 @@ def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, 
         own, *others = sources
         sources = [own, *(key for key in others if _same_counts(adata, own, key))]
     for key in sources:
-        if rates := storage.unpack_rates(adata, key):
+        if rates := contents.unpack_rates(adata, key):
             return key, rates
     return None
 

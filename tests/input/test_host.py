@@ -3,8 +3,9 @@ import sys
 import pytest
 
 import psne_sc
-from psne_sc._input import host, limits
-from psne_sc._input.arguments import thread_count
+from psne_sc._input.checks import limits
+from psne_sc._input.options import host
+from psne_sc._input.options.arguments import thread_count
 
 BY_DASK = {"MALLOC_TRIM_THRESHOLD_": "65536"} | dict.fromkeys(host._SET_BY_DASK, "1")
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import embed
 
-from psne_sc._input.labels import annotation, label_codes
+from psne_sc._input.checks.labels import annotation, label_codes
 
 
 @pytest.mark.parametrize(

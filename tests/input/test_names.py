@@ -6,7 +6,7 @@ import pytest
 from helpers import embed
 
 from psne_sc import PSNE
-from psne_sc._input.names import in_order
+from psne_sc._input.read.names import in_order
 
 NAMES = pd.Index(["a", "b", "c"])
 

@@ -158,7 +158,7 @@ def test_a_run_whose_cost_rose_says_so(adata):
 
 
 def test_too_much_work_for_raw_counts(adata, monkeypatch):
-    monkeypatch.setattr("psne_sc._input.checks.MOST_COUNTS_WORK", 1e5)
+    monkeypatch.setattr("psne_sc._input.checks.counts.MOST_COUNTS_WORK", 1e5)
     with pytest.raises(ValueError, match="Use flavor='fitted'"):
         embed(adata, flavor="counts")
 

@@ -9,7 +9,8 @@ import pytest
 from helpers import clustered, embed
 
 import psne_sc
-from psne_sc._input import pitfalls, select
+from psne_sc._input.checks import pitfalls
+from psne_sc._input.read import select
 
 TYPES = np.repeat(["Gene Expression", "Multiplexing Capture"], [116, 4])
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import recording
 
 import psne_sc
-from psne_sc._input import select
+from psne_sc._input.read import select
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*have no counts")
 XY = ["x", "y"]

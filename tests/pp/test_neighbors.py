@@ -6,8 +6,9 @@ from helpers import as_adata, clustered, embed, recording, run_python
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
+from psne_sc._analysis import reuse
 from psne_sc._core.graph import search
-from psne_sc._results import reuse, storage
+from psne_sc._results import contents
 
 
 @pytest.fixture
@@ -69,7 +70,7 @@ def test_the_graph_is_scanpys_kind_with_the_true_distances(kind, is_exact, worke
     assert (np.diff(distances.data.reshape(-1, 9)) >= 0).all()
     assert abs(weights - weights.T).max() < 1e-6
     assert 0 < weights.data.min() <= weights.data.max() <= 1 + 1e-6
-    divergence = storage.read_rates(adata, "neighbors").divergence(workers)
+    divergence = contents.read_rates(adata, "neighbors").divergence(workers)
     true, graph = divergence.queries.astype(float) @ divergence.keys.T, distances.tocoo()
     np.testing.assert_allclose(graph.data**2, true[graph.row, graph.col], rtol=1e-4, atol=2e-6)
     if kind == "deep":

@@ -13,7 +13,7 @@ from helpers import clustered, snapshot
 from scipy import sparse
 
 import psne_sc
-from psne_sc._results import storage
+from psne_sc._results import contents, entries
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1.h5ad"
 WAY_OUT = r"psne_sc\.tl\.psne\(adata_ref"
@@ -214,11 +214,11 @@ def test_a_new_map_leaves_the_users_own_keys():
 def test_format_1_is_migrated_without_being_changed():
     old = ad.read_h5ad(FORMAT_1)
     before = snapshot(old)
-    assert storage.read_entry(old, "psne")["format_version"] == storage.FORMAT_VERSION
-    assert storage.read_rates(old, "psne").uncorrected is None
-    assert storage.unpack_rates(old, "neighbors").factors.shape == (90, 6)
+    assert entries.read_entry(old, "psne")["format_version"] == entries.FORMAT_VERSION
+    assert contents.read_rates(old, "psne").uncorrected is None
+    assert contents.unpack_rates(old, "neighbors").factors.shape == (90, 6)
     np.testing.assert_array_equal(
-        storage.read_rates(old[::-2], "by_batch").uncorrected,
+        contents.read_rates(old[::-2], "by_batch").uncorrected,
         old.obsm["by_batch_factors_uncorrected"][::-2],
     )
     assert snapshot(old) == before

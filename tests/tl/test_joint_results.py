@@ -34,7 +34,7 @@ def new():
 
 
 def test_leiden_finds_the_types_in_a_graph_of_the_same_fit(saved, monkeypatch):
-    monkeypatch.setattr("psne_sc._results.reuse.fit_rates", lambda *_: pytest.fail("fitted again"))
+    monkeypatch.setattr("psne_sc._analysis.reuse.fit_rates", lambda *_: pytest.fail("fitted again"))
     psne_sc.pp.neighbors(saved, modality_key=saved.uns["psne"]["params"].get("modality_key"))
     sc.tl.leiden(saved, resolution=0.3, flavor="igraph", n_iterations=2)
     assert adjusted_rand_score(saved.obs["leiden"], saved.obs["label"]) > 0.97

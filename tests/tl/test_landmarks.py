@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import psne_sc
 from psne_sc._core.layout import landmarks
-from psne_sc._input import limits
+from psne_sc._input.checks import limits
 from psne_sc._input.sources import as_source
 
 

@@ -75,7 +75,7 @@ def test_two_antibodies_are_enough(rise_together):
 def test_weights_can_be_given(mdata, monkeypatch):
     psne_sc.tl.psne(mdata, modality_weights={"rna": 3, "protein": 1}, max_iter=1)
     assert weights(mdata) == {"rna": 0.75, "protein": 0.25}
-    monkeypatch.setattr("psne_sc._results.reuse.fit_rates", lambda *_: pytest.fail("fitted again"))
+    monkeypatch.setattr("psne_sc._analysis.reuse.fit_rates", lambda *_: pytest.fail("fitted again"))
     psne_sc.tl.psne(mdata, modality_weights={"protein": 0.1}, max_iter=1)
     assert weights(mdata) == {"rna": 0.9, "protein": 0.1}
     psne_sc.tl.psne(mdata, modality_weights={"protein": 0})

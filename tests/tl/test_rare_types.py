@@ -8,7 +8,7 @@ from helpers import clustered, embed, map_neighbors, with_rare_types
 from scipy import sparse
 
 import psne_sc
-from psne_sc._results.rare_types import distinct_names
+from psne_sc._analysis.rare_types import distinct_names
 
 RARE = ["t8", "t9", "t10"]
 

@@ -7,9 +7,9 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 
 import psne_sc
+from psne_sc._analysis import origin
 from psne_sc._core.graph.agreement import agreement
 from psne_sc._core.graph.divergence import RateDivergence
-from psne_sc._results import origin
 
 
 def test_matches_the_definition(workers):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import arguments
+from ..options import arguments
 from .tables import as_frame, is_nwb_table, savable
 from .times import SECOND, Times, is_a, read_times
 

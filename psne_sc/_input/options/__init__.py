@@ -1,0 +1,1 @@
+"""The options of the public calls: their meanings, checks and defaults."""

@@ -1,0 +1,1 @@
+"""The only code that knows AnnData, MuData and tables. A call reads its object once."""
