@@ -57,6 +57,14 @@ class FittedRates:
         points = self.guided @ metric_root(self.model)
         return np.hstack([points, self.rare]) if with_rare and self.rare is not None else points
 
+    def without_covariates(self, covariates: Array | None, workers: Workers) -> "FittedRates":
+        """Take the fitted effects out of the factors, be they the fit's own samples or new ones."""
+        if self.covariate_effects is None or covariates is None:
+            return self
+        root = metric_root(self.model)
+        points = self.covariate_effects.removed(self.factors @ root, covariates, workers)
+        return replace(self, factors=points @ np.linalg.inv(root))
+
 
 @interruptible
 def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedRates:
@@ -73,7 +81,7 @@ def fit_rates(counts: Counts, options: RateOptions, workers: Workers) -> FittedR
     if not counts.pooling and options.n_factors is None:
         rates = _with_rare_types(rates, counts, seed, workers)
     if counts.covariates is not None:
-        rates = _without_covariates(rates, counts.covariates, seed, workers)
+        rates = _with_covariate_effects(rates, counts, counts.covariates, seed, workers)
     if counts.batches is not None:
         task = partial(_without_batch_effects, rates, counts.batches, seed)
         rates = run_once(counts.source, task, workers, "correcting batches")
@@ -97,14 +105,15 @@ def _with_rare_types(
     return replace(rates, rare_types=found[0], rare=found[1]) if found else rates
 
 
-def _without_covariates(
-    rates: FittedRates, covariates: Array, seed: int, workers: Workers
+def _with_covariate_effects(
+    rates: FittedRates, counts: Counts, covariates: Array, seed: int, workers: Workers
 ) -> FittedRates:
-    root = metric_root(rates.model)
-    points = rates.factors @ root
-    effects = fit_effects(points, covariates, np.random.default_rng([seed, 13]), workers)
-    factors = effects.removed(points, covariates, workers) @ np.linalg.inv(root)
-    rates = replace(rates, factors=factors, covariate_effects=effects)
+    batches = np.zeros(len(rates), int)
+    if counts.batches is not None:  # Batches of one sample each are not corrected.
+        batches = combined_codes(counts.batches * (counts.batches.max(axis=0) + 1 < len(rates)))
+    points, rng = rates.points(with_rare=False), np.random.default_rng([seed, 13])
+    effects = fit_effects(points, covariates, batches, counts.sizes, rng, workers)
+    rates = replace(rates, covariate_effects=effects).without_covariates(covariates, workers)
     if rates.rare is None or rates.rare_types is None:
         return rates
     # A state that a covariate measures, such as cycling, must not come back as a rare type.

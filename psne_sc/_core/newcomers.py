@@ -41,10 +41,9 @@ def new_rates(
     samples = replace(counts.samples, sizes=counts.samples.sizes / (1 - missing))
     seen, variance = columns[model.genes], (missing / 2) ** 2
     factors = undamped = project(samples.source, samples.sizes, model, workers, seen, variance)
-    if (effects := reference.covariate_effects) is not None:
-        assert counts.covariates is not None
-        root = metric_root(model)
-        factors = effects.removed(factors @ root, counts.covariates, workers) @ np.linalg.inv(root)
+    factors = (
+        replace(reference, factors=factors).without_covariates(counts.covariates, workers).factors
+    )
     if align:
         of_covariates = undamped - factors  # The rare types were found with these still in.
         task = partial(_aligned, reference, factors, counts.batches)

@@ -80,6 +80,52 @@ def test_several_covariates_in_any_unit_with_a_wild_value_and_batches():
     assert purity(points, adata.obs["label"]) > 0.97
 
 
+@pytest.mark.parametrize("is_harmless", [True, False])
+def test_a_covariate_whose_mean_differs_by_batch_does_not_undo_the_correction(is_harmless):
+    adata, rng = with_program(), np.random.default_rng(1)
+    adata.obs["batch"] = batch = (adata.obs["level"] + rng.normal(0, 0.25, 900) > 0.5).to_numpy()
+    kept = np.where(batch[:, None], rng.uniform(0.2, 1, adata.n_vars), 1)
+    counts = (clustered(900, 300, 600) if is_harmless else adata).X.toarray().astype(int)
+    adata.X, adata.obs["noise"] = rng.binomial(counts, kept), adata.obs["noise"] + 4 * batch
+    psne_sc.tl.psne(adata, covariates="noise" if is_harmless else "score", batch_key="batch")
+    assert purity(adata.obsm["X_psne"], batch) < 0.57 and on_map(adata) < 0.25
+    assert purity(adata.obsm["X_psne"], adata.obs["label"]) > 0.97
+
+
+@pytest.mark.parametrize("glitch", [8, -999])
+def test_glitches_do_not_hide_the_effect(glitch):
+    adata = with_program()
+    adata.obs.loc[adata.obs_names[::150], "score"] = glitch
+    psne_sc.tl.psne(adata, covariates="score")
+    assert on_map(adata) < 0.25
+
+
+def test_covariates_without_an_effect_change_nothing(adata):
+    adata.obs[names := [f"x{j}" for j in range(60)]] = np.random.default_rng(0).random((240, 60))
+    psne_sc.tl.psne(adata, covariates=names, max_iter=1)
+    psne_sc.tl.psne(adata, key_added="plain", max_iter=1)
+    np.testing.assert_allclose(adata.obsm["psne_factors"], adata.obsm["plain_factors"], atol=1e-3)
+
+
+def test_depth_as_a_covariate_leaves_a_lineage_along_which_it_grows():
+    rng = np.random.default_rng(0)
+    stage, changes = rng.random(900), 2 * rng.normal(size=120)
+    depths = 300 * np.exp(stage + 0.1 * rng.normal(size=900))
+    adata = clustered(900, depth=depths, types=1, shifts=(stage[:, None] - 0.5) * changes)
+    adata.obs["total_counts"] = np.ravel(adata.X.sum(axis=1))
+    assert shown(stage, map_neighbors(embed(adata, covariates="total_counts"))) > 0.97
+
+
+def test_a_covariate_is_smoothed_with_the_counts():
+    rng, states = np.random.default_rng(0), np.arange(1500) // 100 % 3
+    level = np.convolve(rng.normal(size=1502), np.ones(3) / 3, "valid")
+    shifts = level[:, None] * rng.normal(size=120)
+    adata = clustered(1500, depth=30, labels=states, shifts=shifts)
+    adata.obs["level"], adata.obs["time"] = level, np.arange(1500)
+    psne_sc.tl.psne(adata, covariates="level", smooth_over="time", smooth_width=4)
+    assert on_map(adata) < 0.2 and purity(adata.obsm["X_psne"], states) > 0.9
+
+
 @pytest.mark.parametrize("align", [False, True])
 def test_new_cells_lose_the_effect_too(align, tmp_path):
     cells = with_program(1500)

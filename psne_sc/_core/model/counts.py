@@ -120,8 +120,14 @@ def pooled(
     entries_per_row = max(counts.survey.n_nonzero / len(points), 1)
     source = PooledCounts(counts.source, tree, entries_per_row)
     sums, most = source.pool(np.column_stack([counts.survey.totals, counts.sizes]), workers)
+    covariates = counts.covariates
+    if covariates is not None:  # Pooled counts show the mean effect in their window.
+        weights = counts.sizes[:, None] + 1e-9
+        weighted = source.pool(np.hstack([weights, weights * covariates]), workers)[0]
+        covariates = weighted[:, 1:] / weighted[:, :1]
     return replace(
         counts,
+        covariates=covariates,
         modality=replace(counts.modality, pooled=Samples(source, sums[:, 0], sums[:, 1])),
         originals=None,  # Copies in different windows are no longer equal.
         pooling=Pooling(width, points / RADIUS, most, n_smooth_factors),
