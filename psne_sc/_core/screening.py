@@ -67,9 +67,9 @@ def follows_depth(values: Array, sizes: Array, batches: Array) -> Array:
     """Mark the covariates that rank the samples of a batch as their sizes do."""
     columns = np.column_stack([sizes, values]).T
     ranks = np.column_stack([np.searchsorted(np.sort(each), each) for each in columns])
-    ranks = _centred(ranks, batches)
-    ranks = ranks / (np.linalg.norm(ranks, axis=0) + 1e-9)
-    return np.abs(ranks[:, 0] @ ranks[:, 1:]) > _LIKE_DEPTH
+    centred = _centred(ranks, batches)
+    centred /= np.linalg.norm(centred, axis=0) + 1e-9
+    return np.abs(centred[:, 0] @ centred[:, 1:]) > _LIKE_DEPTH
 
 
 def tells_types(

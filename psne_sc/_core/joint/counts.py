@@ -23,6 +23,17 @@ class JointCounts:
     n_samples: int
     filled_rows: dict[str, Array] | None = None  # As `own_rows`, with donors in place of -1.
 
+    @classmethod
+    def of_one(cls, counts: Counts) -> "JointCounts":
+        """A single matrix is a modality without a name."""
+        return cls({"": counts}, {"": np.arange(len(counts.sizes))}, len(counts.sizes))
+
+    @property
+    def is_one_matrix(self) -> bool:
+        """Whether there is one modality, with a row for each sample in their order."""
+        first, *others = self.samples.values()
+        return not others and np.array_equal(first, np.arange(self.n_samples))
+
     @property
     def source(self) -> CountSource:
         """Where work on all modalities is done."""
@@ -46,6 +57,8 @@ class JointCounts:
     @property
     def originals(self) -> Array | None:
         """As for one modality: a copy repeats another sample in all that it has."""
+        if self.is_one_matrix:
+            return next(iter(self.parts.values())).originals
         if all(part.originals is None for part in self.parts.values()):
             return None
         columns = [

@@ -1,11 +1,12 @@
 """From each modality's fit to one geometry of all samples."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from ..arrays import run_once
+from ..arrays import Array, run_once
 from ..fitted import FittedRates
 from ..model.counts import Counts
 from ..posterior import Posterior
@@ -27,6 +28,25 @@ class Joined:
     rates: Joint[FittedRates]
     weights: dict[str, float]  # Shares of the variance.
     tags: list[str]  # Those that were left out for looking like hashtags or guides.
+    evidence: dict[str, Evidence] = field(default_factory=dict)  # None is needed for one modality.
+    n_failed: dict[str, int] = field(default_factory=dict)  # Rows with counts that were set aside.
+
+
+def fit_jointly(
+    counts: JointCounts,
+    fit: Callable[[str, Counts, Array], FittedRates],
+    given: dict[str, float],
+    seed: int,
+    workers: Workers,
+) -> Joined:
+    """Fit each modality where it was measured, by `fit(name, counts, samples)`, and join them."""
+    if counts.is_one_matrix:
+        ((name, part),) = counts.parts.items()
+        only = Joint({name: fit(name, part, counts.samples[name])}, {name: 1.0})
+        return Joined(counts, only, {name: 1.0}, [])
+    counts = counts.measured(workers)
+    rates = {name: fit(name, part, counts.samples[name]) for name, part in counts.parts.items()}
+    return join(counts, rates, given, seed, workers)
 
 
 @interruptible
@@ -48,7 +68,7 @@ def join(
     task = partial(with_donors, own, counts.own_rows, seed)
     rows = run_once(counts.source, task, workers, "joining modalities")
     joint = Joint({name: rates[name][rows[name]] for name in names}, scales)
-    return Joined(replace(counts, filled_rows=rows), joint, weights, tags)
+    return Joined(replace(counts, filled_rows=rows), joint, weights, tags, evidence)
 
 
 def _shares(evidence: dict[str, Evidence], given: dict[str, float]) -> dict[str, float]:
@@ -66,7 +86,11 @@ def posterior(
     """Return the `Geometry` of one modality or of several."""
     if isinstance(counts, Counts) and isinstance(rates, FittedRates):
         return Posterior.of(counts, rates, rng)
-    assert isinstance(counts, JointCounts) and isinstance(rates, Joint) and counts.filled_rows
+    assert isinstance(counts, JointCounts) and isinstance(rates, Joint)
+    if counts.is_one_matrix:
+        ((name, part),) = counts.parts.items()
+        return Posterior.of(part, rates.parts[name], rng)
+    assert counts.filled_rows
     parts = {
         name: Posterior.of(counts.parts[name], part[counts.samples[name]], rng)
         for name, part in rates.parts.items()

@@ -21,6 +21,11 @@ class Joint(Generic[Part]):
     parts: dict[str, Part]
     scales: dict[str, float]  # The factor on each one's divergence.
 
+    @classmethod
+    def of_one(cls, part: Part) -> "Joint[Part]":
+        """A single matrix is a modality without a name."""
+        return cls({"": part}, {"": 1.0})
+
     def __len__(self) -> int:
         return len(next(iter(self.parts.values())))
 
@@ -51,6 +56,8 @@ class Joint(Generic[Part]):
     def _sum(self, terms: list[RateDivergence]) -> RateDivergence:
         """Products add up side by side, and share the two columns of the samples' own terms."""
         scales = [np.float32(self.scales[name]) for name in self.parts]
+        if scales == [1]:
+            return terms[0]
         scaled, ones = list(zip(scales, terms, strict=True)), np.ones(len(self), np.float32)
         of_queries = sum(scale * term.queries[:, -1] for scale, term in scaled)
         of_keys = sum(scale * term.keys[:, -2] for scale, term in scaled)
