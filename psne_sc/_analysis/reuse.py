@@ -23,7 +23,7 @@ from .._report import say
 from .._results import contents, entries
 from .._results.marks import shared_values
 
-METHOD_REVISION = 5  # Raise it when the fit changes, so that stored fits are made again.
+METHOD_REVISION = 6  # Raise it when the fit changes, so that stored fits are made again.
 
 
 @interruptible

@@ -207,7 +207,11 @@ def _standard_axes(
 def _estimate_overdispersion(
     counts: csr_matrix, log_sizes: Array, factors: Array, design: Design, mean_rates: Array
 ) -> float:
-    """The median of moment estimates from the abundant genes, where it can be seen."""
+    """The median of the genes' moment estimates, each weighted as it is in the divergence.
+
+    Rare genes come in bursts. Their high estimates would mute the abundant genes, which are the
+    only ones that the overdispersion acts on.
+    """
     rows = evenly_spaced(len(factors), _ENOUGH_FOR_A_MEDIAN)
     genes = np.argsort(-mean_rates, kind="stable")[:_ENOUGH_FOR_A_MEDIAN]
     log_means = factors[rows] @ design.values[genes].T + design.offsets[genes]
@@ -216,4 +220,5 @@ def _estimate_overdispersion(
     weights = 1 / (1 + design.noise.overdispersion * means) ** 2
     excess = (weights * ((observed - means) ** 2 - observed)).sum(axis=0)
     estimates = excess / (weights * means**2).sum(axis=0)
-    return float(np.median(estimates))
+    shares = (gene_weights(mean_rates) * mean_rates)[genes]
+    return float(np.quantile(estimates, 0.5, weights=shares, method="inverted_cdf"))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, diags
 
 from ..arrays import Array, row_range
 from ..options import RateOptions
@@ -15,6 +15,7 @@ _SPARE_FACTORS = 4  # They catch weak signals. The fit shrinks those that hold n
 _WHITENING_STEPS, _POWER_STEPS = 3, 4  # Enough for a start, which the fit refines.
 _OVERSAMPLING = 10  # As is usual in a randomised SVD.
 _BLOCK, _BLOCK_ENTRIES = 256, 200_000  # What fits in the cache.
+_MARGIN = 1.01  # The singular values of a large matrix of noise vary by less than this.
 
 
 def starting_factors(
@@ -26,15 +27,57 @@ def starting_factors(
     workers: Workers,
 ) -> Array:
     """Return samples x factors of unit variance: the leading directions of the residuals."""
-    (n_samples, n_genes), n_factors = counts.shape, options.n_factors
+    n_factors = options.n_factors
     vectors, values = residual_directions(
         counts, sizes, mean_rates, n_factors or MOST_FACTORS, rng, workers
     )
     if n_factors is None:
-        # The singular values of noise end at this edge (Marchenko and Pastur).
-        n_significant = int(np.sum(values > np.sqrt(n_samples) + np.sqrt(n_genes)))
-        n_factors = min(min(n_significant, options.most_significant) + _SPARE_FACTORS, MOST_FACTORS)
-    return vectors[:, :n_factors] * np.float32(np.sqrt(n_samples))
+        edges = _edges_of_noise(values, counts.shape, _poisson_share(counts, sizes, mean_rates))
+        # Hundreds of types spread the signal over so many directions that none passes the edge.
+        # But the values stay above those of noise, rank for rank (Horn's parallel analysis).
+        by_chance = _MARGIN * _values_of_noise(counts.shape, len(values), rng)
+        n_factors = max(_n_leading(values > edges) + _SPARE_FACTORS, _n_leading(values > by_chance))
+        n_factors = min(n_factors, options.most_significant + _SPARE_FACTORS, MOST_FACTORS)
+    return vectors[:, :n_factors] * np.float32(np.sqrt(len(sizes)))
+
+
+def _n_leading(holds: Array) -> int:
+    return int(np.logical_and.accumulate(holds).sum())
+
+
+def _edges_of_noise(values: Array, shape: tuple[int, int], least_noise: float) -> Array:
+    """For each singular value, the largest that noise would give (Marchenko and Pastur).
+
+    Signal was whitened along with the noise, and in a panel it is most of the variance. So the
+    noise is taken to be what the larger values leave.
+    """
+    (n_samples, n_genes), squares = shape, values.astype(float) ** 2
+    n_larger = np.arange(len(values))
+    left = n_samples * n_genes - (squares.cumsum() - squares)
+    noise = np.maximum(left / ((n_samples - n_larger) * (n_genes - n_larger)), least_noise)
+    # The second term is not lowered, or each of a few deep cells would get a factor of its own.
+    return np.sqrt(n_samples * np.minimum(noise, 1)) + np.sqrt(n_genes)
+
+
+def _poisson_share(counts: csr_matrix, sizes: Array, mean_rates: Array) -> float:
+    """The share of a typical gene's variance that is Poisson noise."""
+    squares = csr_matrix((counts.data**2, counts.indices, counts.indptr), counts.shape)
+    pearson = (1 / sizes) @ squares / mean_rates - mean_rates * sizes.sum()
+    return 1 / max(float(np.median(pearson)) / len(sizes), 1)
+
+
+def _values_of_noise(shape: tuple[int, int], width: int, rng: np.random.Generator) -> Array:
+    """The singular values that `leading_directions` finds in noise, which are below the true ones.
+
+    Noise has the spectrum of a bidiagonal matrix (Dumitriu and Edelman), which costs little.
+    """
+    short, long = sorted(shape)
+    steps = np.arange(short, dtype=np.float32)
+    noise = diags(
+        [np.sqrt(long - steps), np.sqrt(short - steps[1:])], [0, 1], (short, short), "csr"
+    )
+    start = rng.standard_normal((short, width), np.float32)
+    return leading_directions(noise.dot, noise.T.dot, start)[1]
 
 
 def residual_directions(

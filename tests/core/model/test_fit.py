@@ -11,6 +11,7 @@ from psne_sc._core.model.geometry import metric_root
 from psne_sc._core.model.modality import Modality
 from psne_sc._core.model.model import project
 from psne_sc._core.model.noise import Noise
+from psne_sc._core.model.rank import _values_of_noise, leading_directions
 from psne_sc._core.model.survey import survey
 from psne_sc._core.options import RateOptions
 from psne_sc._input.sources import as_source
@@ -34,7 +35,7 @@ def test_rank_and_rates_are_recovered(rank, workers):
     truth = low_rank_rates(rank, rng)
     counts = rng.poisson(truth)
     model, factors = fit(counts, workers)
-    assert rank + 3 <= factors.shape[1] <= 2 * rank + 4
+    assert rank + 3 <= factors.shape[1] <= 2 * rank + 5
     sizes = counts.sum(axis=1, keepdims=True) / model.typical_size
     fitted = sizes * np.exp(model.baseline + factors @ model.loadings.T)
     raw_error = np.abs(counts - truth).mean()
@@ -46,6 +47,39 @@ def test_genes_of_unequal_noise_add_no_factors(workers):
     dispersions = np.geomspace(0.01, 0.3, 200)
     means = rng.gamma(1 / dispersions, 20 * dispersions, (500, 200))
     assert fit(rng.poisson(means), workers)[1].shape[1] <= 6
+
+
+def types_of(rng, n_types, n, genes, depth, change, overdispersion=1e-4):
+    labels = rng.integers(n_types, size=n)
+    rates = np.exp(rng.normal(size=genes) + change * rng.normal(size=(n_types, genes)))
+    means = (depth * rates / rates.sum(axis=1, keepdims=True))[labels]
+    return rng.poisson(rng.gamma(1 / overdispersion, overdispersion * means)), labels
+
+
+def test_strong_factors_of_a_panel_do_not_hide_the_weaker_ones(workers):
+    counts = types_of(np.random.default_rng(0), 40, 2000, 30, 300, 0.7)[0]
+    assert fit(counts, workers)[1].shape[1] >= 25
+
+
+@pytest.mark.parametrize(("genes", "depth", "overdispersion"), [(25, 5, 1e-4), (60, 300, 0.5)])
+def test_a_panel_of_noise_gets_few_factors(genes, depth, overdispersion, workers):
+    counts = types_of(np.random.default_rng(0), 1, 2000, genes, depth, 0, overdispersion)[0]
+    assert fit(counts, workers)[1].shape[1] <= 9
+
+
+def test_hundreds_of_types_get_many_factors_though_none_stands_out(workers):
+    counts, labels = types_of(np.random.default_rng(0), 600, 3000, 600, 1000, 0.33)
+    model, factors = fit(counts, workers)
+    assert factors.shape[1] >= 30
+    assert purity(factors @ metric_root(model), labels, 2) > 0.5
+
+
+@pytest.mark.parametrize("shape", [(900, 300), (200, 1000)])
+def test_the_values_of_noise_are_those_found_in_a_gaussian_matrix(shape):
+    rng = np.random.default_rng(0)
+    noise, start = rng.normal(size=shape), rng.normal(size=(shape[1], 60))
+    found = leading_directions(noise.dot, noise.T.dot, start)[1]
+    np.testing.assert_allclose(_values_of_noise(shape, 60, rng), found, rtol=0.025)
 
 
 def test_factors_are_standard_and_those_without_signal_shrink(workers):
@@ -91,6 +125,14 @@ def test_overdispersion_is_estimated(overdispersion, workers):
     truth = 3 * low_rank_rates(3, rng)
     counts = rng.poisson(rng.gamma(1 / overdispersion, overdispersion * truth))
     assert fit(counts, workers)[0].noise.overdispersion == pytest.approx(overdispersion, rel=0.25)
+
+
+def test_bursts_of_rare_genes_do_not_set_the_overdispersion(workers):
+    rng, is_abundant = np.random.default_rng(0), np.arange(300) < 60
+    truth = low_rank_rates(3, rng) * np.where(is_abundant, 4, 0.05)
+    dispersions = np.where(is_abundant, 0.1, 4)
+    counts = rng.poisson(rng.gamma(1 / dispersions, dispersions * truth))
+    assert fit(counts, workers)[0].noise.overdispersion == pytest.approx(0.1, rel=0.25)
 
 
 def test_reads_are_told_from_molecules_and_their_outliers_are_bounded(workers, monkeypatch):
