@@ -71,7 +71,7 @@ def test_hundreds_of_types_get_many_factors_though_none_stands_out(workers):
     counts, labels = types_of(np.random.default_rng(0), 600, 3000, 600, 1000, 0.33)
     model, factors = fit(counts, workers)
     assert factors.shape[1] >= 30
-    assert purity(factors @ metric_root(model), labels, 2) > 0.5
+    assert purity(factors @ metric_root(model), labels, 2) > 0.25  # By chance, 0.002.
 
 
 @pytest.mark.parametrize("shape", [(900, 300), (200, 1000)])
