@@ -7,20 +7,16 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ._analysis.reference import Reference
-from ._analysis.reuse import gene_set, recorded
+from ._analysis.fit import analysed
+from ._analysis.reference import MappedModality, Reference
 from ._core.arrays import Array
-from ._core.fitted import fit_rates
-from ._core.pipeline import embed
 from ._docs import shared_parameters
-from ._input.checks.counts import Selection, all_counts, checked_counts
-from ._input.checks.places import warn_of_other_unit
 from ._input.options.arguments import AUTO, SEED_0, Rng, Seed
 from ._input.options.resolved import resolve_map
-from ._input.read import select
 from ._input.read.containers import require_matrix
+from ._input.read.matrix import of_array
 from ._input.read.names import column_names, in_order, row_names
-from ._report import report_fit, report_layout
+from ._input.selection import ONLY
 from ._running import running
 
 _PER_SAMPLE = ("size_factors", "covariates", "smooth_over", "smooth_within")
@@ -144,30 +140,26 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         asked["rng"] = _or_auto(self.rng)
         if isinstance(self.random_state, int) and self.random_state == 0:
             asked["random_state"] = SEED_0  # A clone cannot tell whether the default was typed.
-        selection = select.from_matrix(X, asked)
+        selection = of_array(X, asked)
         for option in ("batch_key", "covariates", "smooth_over", "smooth_within"):
             asked[option] = None if asked[option] is None else "array"  # As `params_` has any.
-        resolved = resolve_map(asked, len(selection.sample_names))
+        resolved = resolve_map(asked, selection.n_samples)
         with running("p-SNE", self.n_jobs, self.progress) as workers:
-            counts = checked_counts(selection, resolved, workers)
-            fitted = fit_rates(counts, resolved.rates, workers) if resolved.has_model else None
-            named = {"batch_key": "batches", "covariates": _covariate_names(covariates, selection)}
-            report_fit(fitted, resolved.params | named)
-            rates = fitted or all_counts(counts, workers)
-            layout = embed(counts, rates, resolved.layout, workers)
+            found = analysed(None, selection, resolved, workers)
+            layout, counts = found.laid_out(resolved, workers)
 
-        report_layout(layout, resolved.layout)
-        params = recorded(resolved, selection, counts, fitted)
-        genes, width = gene_set(selection, counts), params.get("smooth_width", 0.0)
-        epsilon, places = params.get("epsilon"), selection.places if counts.pooling else None
-        self._reference = Reference(genes, rates, layout.coordinates, epsilon, width, places)
+        params, matrix = found.params, selection.parts[ONLY]
+        rates = found.rates.parts[ONLY] if found.rates else counts
+        only = MappedModality.of(found.genes(ONLY), rates, params, matrix.columns.places)
+        epsilon = params.get("epsilon")
+        self._reference = Reference({ONLY: only}, {ONLY: 1.0}, layout.coordinates, epsilon)
         self._has_names = column_names(X) is not None
-        if all(isinstance(name, str) for name in selection.gene_names):
-            self.feature_names_in_ = selection.gene_names.to_numpy(object, copy=True)
+        if all(isinstance(name, str) for name in matrix.gene_names):
+            self.feature_names_in_ = matrix.gene_names.to_numpy(object, copy=True)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         self._n_features_out = resolved.layout.n_components
-        self.n_features_in_ = len(selection.gene_names)
+        self.n_features_in_ = len(matrix.gene_names)
         self.embedding_ = layout.coordinates
         self.cost_history_ = layout.costs
         self.n_iter_ = len(layout.costs)
@@ -228,19 +220,19 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 )
         sizes = sizing if size_factors is None else size_factors
         asked = {"size_factors": sizes, "smooth_over": smooth_over, "smooth_within": smooth_within}
-        selection = select.from_matrix(X, asked | {"covariates": covariates}, is_query=True)
+        selection = of_array(X, asked | {"covariates": covariates}, is_query=True)
+        matrix, known = selection.parts[ONLY], self._reference.parts[ONLY].genes.names
         if not self.params_.get("smoothed"):
-            selection = replace(selection, places=None, warnings=())
+            matrix = replace(matrix, columns=replace(matrix.columns, places=None))
+            selection = replace(selection, warnings=())
         if not self._has_names or column_names(X) is None:
-            if len(selection.gene_names) != self.n_features_in_:
+            if len(matrix.gene_names) != self.n_features_in_:
                 raise ValueError(
-                    f"X has {len(selection.gene_names)} features, but PSNE is expecting "
+                    f"X has {len(matrix.gene_names)} features, but PSNE is expecting "
                     f"{self.n_features_in_} features as input. To match by name, use DataFrames."
                 )
-            selection = replace(selection, gene_names=self._reference.genes.names)
-        if selection.places is not None:
-            known, spacing = self._reference, self.params_.get("smooth_spacing")
-            warn_of_other_unit(selection.places, known.places, known.smooth_width, spacing)
+            matrix = replace(matrix, gene_names=known)
+        selection = replace(selection, parts={ONLY: matrix})
         with running("coordinates on the p-SNE map", self.n_jobs, self.progress) as workers:
             reference = replace(self._reference, coordinates=self.embedding_)
             found = reference.receive(selection, [], False, self.check_values, workers)
@@ -252,12 +244,6 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.sparse = tags.input_tags.positive_only = True
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
-
-
-def _covariate_names(given: Any, selection: Selection) -> list[Any]:
-    n_columns = 0 if selection.covariates is None else selection.covariates.shape[1]
-    names = column_names(given)
-    return [f"column {i}" for i in range(n_columns)] if names is None else list(names)
 
 
 def _or_auto(value: Any) -> Any:

@@ -39,19 +39,26 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def speaking_of(subject: str) -> Iterator[None]:
-    """Begin each warning with these words."""
+def about(modality: str, has_weights: bool = False) -> Iterator[None]:
+    """Name the modality, if it has a name, in every warning and refusal.
+
+    A refusal also tells how to leave it out, if the call `has_weights`.
+    """
+    subject = f"Modality {modality!r}: " * bool(modality)
     token = _subject.set(subject)
     try:
         yield
+    except ValueError as error:
+        if modality:
+            way_out = f" To leave the modality out, pass `modality_weights={{{modality!r}: 0}}`."
+            error.args = (f"{subject}{error}{way_out * has_weights}",)
+        raise
     finally:
         _subject.reset(token)
 
 
-def report_fit(rates: FittedRates | None, params: Mapping[str, Any]) -> None:
+def report_fit(rates: FittedRates, params: Mapping[str, Any]) -> None:
     """Tell of corrections that may have merged types, and of labels that taught nothing."""
-    if rates is None:
-        return
     if rates.batch_overlaps is not None:
         names = np.broadcast_to(params["batch_key"], len(rates.batch_overlaps))
         for name in dict.fromkeys(names[rates.batch_overlaps < LEAST_OVERLAP]):

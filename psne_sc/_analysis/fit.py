@@ -1,171 +1,166 @@
 """From a selection to its checked counts and their fit, as a map or a graph stores them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy.sparse import csr_matrix
 
 from .._core.arrays import Array
 from .._core.fitted import FittedRates
 from .._core.joint.counts import JointCounts
-from .._core.joint.fit import join
+from .._core.joint.fit import Joined, fit_jointly
 from .._core.joint.geometry import Joint
+from .._core.layout.descent import Layout
 from .._core.model.counts import Counts
+from .._core.pipeline import embed
 from .._core.runtime.threads import Workers
-from .._input.checks.counts import Selection, checked_counts
+from .._input.checks import tags
+from .._input.checks.counts import all_counts
+from .._input.checks.matching import GeneSet
+from .._input.checks.sections import spacing
 from .._input.options.resolved import Resolved
-from .._input.read import modalities
-from .._input.read.modalities import JointSelection
-from .._report import report_fit, say, warn
-from .._results import contents, marks, writing
-from .._results.entries import modality_prefix
+from .._input.selection import ONLY, Matrix, Selection
+from .._report import about, report_fit, report_layout, say, warn
+from .._results import contents, entries, marks, writing
+from .counts import checked_counts
 from .rare_types import joined_labels, rare_type_labels
-from .reuse import fit_or_reuse, gene_set, recorded
+from .reuse import fit_or_reuse
 
 _LEAST_REPORTED = 0.1  # What is found in a modality of less weight hardly shows in the result.
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """Of one matrix. Flavors without a model have no rates."""
+    """One or more modalities, the heaviest first. Each one's rates have a row for every sample."""
 
     selection: Selection
-    counts: Counts
-    rates: FittedRates | None
-    fingerprint: str
+    counts: JointCounts
+    rates: Joint[FittedRates] | None  # None in the flavors that compare the counts themselves.
+    weights: dict[str, float]
+    fingerprints: dict[str, str]
     params: dict[str, Any]
 
-    @property
-    def is_empty(self) -> Array:
-        return self.counts.survey.totals == 0
-
-    def factors_key(self, key: str) -> str:
-        return contents.per_sample_keys(key)["factors"]
+    def genes(self, name: str) -> GeneSet:
+        matrix, totals = self.selection.parts[name], self.counts.parts[name].survey.gene_totals
+        return GeneSet(matrix.gene_names, matrix.used, totals)
 
     def rare_types(self) -> "pd.Categorical | None":
-        names = self.selection.gene_names[self.selection.used]
-        return None if self.rates is None else rare_type_labels(self.rates, names)
+        found = []
+        for name, rates in self.rates.parts.items() if self.rates else ():
+            if self.weights[name] >= _LEAST_REPORTED:
+                matrix = self.selection.parts[name]
+                found.append(rare_type_labels(rates, matrix.gene_names[matrix.used]))
+        return joined_labels(found)
+
+    def laid_out(self, resolved: Resolved, workers: Workers) -> tuple[Layout, csr_matrix | None]:
+        """Return the map and, in a flavor without rates, the counts that were compared."""
+        if self.rates is None:
+            compared = all_counts(self.counts.parts[ONLY], workers)
+            layout = embed(self.counts.parts[ONLY], compared, resolved.layout, workers)
+        else:
+            layout, compared = embed(self.counts, self.rates, resolved.layout, workers), None
+        report_layout(layout, resolved.layout)
+        return layout, compared
+
+    def factors_key(self, key: str) -> str:
+        heaviest = next(iter(self.weights))
+        return contents.per_sample_keys(entries.modality_prefix(key, heaviest))["factors"]
 
     def stored(
         self, key: str, coordinates: Array | None = None
     ) -> tuple[dict[str, Any], writing.Changes]:
         """Return the fields of the entry under `key`, and the changes to `obsm`."""
-        fields: dict[str, Any] = {"row_marks": marks.pack_marks(self.rates, coordinates)}
-        if coordinates is not None:
-            fields["genes"] = contents.pack_genes(gene_set(self.selection, self.counts))
-        if self.rates is None:
-            return fields, {}
-        model, arrays = contents.pack_rates(key, self.rates)
-        fields["rates"] = model | {"fingerprint": self.fingerprint}
-        return fields, {("obsm", name): values for name, values in arrays.items()}
-
-
-@dataclass(frozen=True)
-class JointAnalysis:
-    """Of several modalities, the heaviest first. Each one's rates have a row for every sample."""
-
-    parts: dict[str, Analysis]
-    counts: JointCounts
-    rates: Joint[FittedRates]
-    params: dict[str, Any]
-
-    @property
-    def is_empty(self) -> Array:
-        return self.counts.is_empty
-
-    def factors_key(self, key: str) -> str:
-        name, heaviest = next(iter(self.parts.items()))
-        return heaviest.factors_key(modality_prefix(key, name))
-
-    def rare_types(self) -> "pd.Categorical | None":
-        weights = self.params["modality_weights"]
-        shown = [part for name, part in self.parts.items() if weights[name] >= _LEAST_REPORTED]
-        return joined_labels([part.rare_types() for part in shown])
-
-    def stored(
-        self, key: str, coordinates: Array | None = None
-    ) -> tuple[dict[str, Any], writing.Changes]:
-        held = {}
+        held: dict[str, dict[str, Any]] = {}
         changes: writing.Changes = {}
-        for name, part in self.parts.items():
-            fields, own = part.stored(modality_prefix(key, name), coordinates)
-            held[name] = fields | {"scale": self.rates.scales[name]}
-            changes |= own
-        of_map = {} if coordinates is None else {"row_marks": marks.pack_marks(None, coordinates)}
-        return {"modalities": held, **of_map}, changes
+        for name in self.weights:
+            rates = self.rates.parts[name] if self.rates else None
+            held[name] = {"row_marks": marks.pack_marks(rates, coordinates)}
+            if coordinates is not None:
+                held[name]["genes"] = contents.pack_genes(self.genes(name))
+            if rates is not None:
+                model, arrays = contents.pack_rates(entries.modality_prefix(key, name), rates)
+                held[name]["rates"] = model | {"fingerprint": self.fingerprints[name]}
+                changes |= {("obsm", array): values for array, values in arrays.items()}
+        if ONLY in held or self.rates is None:
+            return held[ONLY], changes
+        scales = self.rates.scales
+        fields: dict[str, Any] = {
+            "modalities": {name: own | {"scale": scales[name]} for name, own in held.items()}
+        }
+        if coordinates is not None:
+            fields["row_marks"] = marks.pack_marks(None, coordinates)
+        return fields, changes
 
 
 def analysed(
-    adata: AnnData, selection: Selection | JointSelection, resolved: Resolved, workers: Workers
-) -> Analysis | JointAnalysis:
-    """Check the counts, and fit them unless `adata` holds that fit. Every warning is given."""
-    if isinstance(selection, JointSelection):
-        return _joint(adata, selection, resolved, workers)
-    found = _fitted(
-        adata, selection, checked_counts(selection, resolved, workers), resolved, workers
-    )
-    report_fit(found.rates, resolved.params)
-    return found
-
-
-def _fitted(
-    adata: AnnData,
-    selection: Selection,
-    counts: Counts,
-    resolved: Resolved,
-    workers: Workers,
-    samples: Array | None = None,
+    adata: AnnData | None, selection: Selection, resolved: Resolved, workers: Workers
 ) -> Analysis:
-    rates, fingerprint = None, ""
-    if resolved.has_model:
-        rates, fingerprint = fit_or_reuse(adata, counts, resolved.rates, workers, samples)
-    params = recorded(resolved, selection, counts, rates)
-    return Analysis(selection, counts, rates, fingerprint, params)
+    """Check the counts, and fit them unless `adata` holds that fit. Every warning is given."""
+    counts = checked_counts(selection, resolved, workers)
+    if not resolved.has_model:
+        params = _recorded(resolved, selection.parts[ONLY], counts.parts[ONLY], None)
+        return Analysis(selection, counts, None, {ONLY: 1.0}, {}, params)
+    fingerprints = {}
+
+    def fit(name: str, own: Counts, samples: Array) -> FittedRates:
+        rates, fingerprints[name] = fit_or_reuse(adata, own, samples, resolved.rates, workers)
+        return rates
+
+    given = {name: weight for name, weight in selection.weights.items() if name in counts.parts}
+    joined = fit_jointly(counts, fit, given, resolved.rates.random_state, workers)
+    _report(joined, selection, resolved)
+    params = entries.joint_params(
+        {
+            name: _recorded(resolved, selection.parts[name], joined.counts.parts[name], rates)
+            for name, rates in joined.rates.parts.items()
+        }
+    )
+    if ONLY not in selection.parts:
+        everyone = dict.fromkeys([*selection.parts, *selection.weights], 0.0)
+        params["modality_weights"] = everyone | joined.weights
+    return Analysis(selection, joined.counts, joined.rates, joined.weights, fingerprints, params)
 
 
-def _joint(
-    adata: AnnData, selection: JointSelection, resolved: Resolved, workers: Workers
-) -> JointAnalysis:
-    counts = modalities.checked_joint_counts(selection, resolved, workers)
-    parts = {
-        name: _fitted(
-            adata,
-            own,
-            counts.parts[name],
-            selection.resolved(name, resolved),
-            workers,
-            counts.samples[name],
-        )
-        for name, own in selection.selections.items()
-    }
-    rates = {name: part.rates for name, part in parts.items() if part.rates is not None}
-    given = {name: weight for name, weight in selection.weights.items() if weight}
-    joined = join(counts, rates, given, resolved.rates.random_state, workers)
+def _report(joined: Joined, selection: Selection, resolved: Resolved) -> None:
     for name in joined.tags:
-        warn(modalities.tags_left_out(name, "has one feature a cell, unrelated to the rest, like"))
-    modalities.warn_of_unmeasured(selection, joined.counts.is_empty)
+        warn(tags.left_out(name, "has one feature a cell, unrelated to the rest, like"))
     for name, weight in joined.weights.items():
-        n_lacking = counts.n_samples - len(counts.samples[name])
-        say(f"    {name!r} has a weight of {weight:.2f}; {n_lacking:,} samples lack it")
+        if name != ONLY:
+            n_lacking = selection.n_samples - len(joined.counts.samples[name])
+            say(f"    {name!r} has a weight of {weight:.2f}; {n_lacking:,} samples lack it")
         if weight >= _LEAST_REPORTED:
-            with modalities.about(name):
-                report_fit(rates[name], resolved.params)
-    params = _by_modality({name: parts[name].params for name in joined.weights})
-    params["modality_weights"] = dict.fromkeys(selection.parts, 0.0) | joined.weights
-    parts = {name: replace(parts[name], rates=own) for name, own in joined.rates.parts.items()}
-    return JointAnalysis(parts, joined.counts, joined.rates, params)
+            params = resolved.params | dict(selection.column_names)
+            if joined.counts.parts[name].labels is None:  # Too few of them, which has been told.
+                params.pop("labels_key", None)
+            with about(name):
+                report_fit(joined.rates.parts[name], params)
 
 
-def _by_modality(params: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """An option is recorded once if the modalities agree, and else as a dictionary."""
-    merged = {}
-    for option in dict.fromkeys(option for own in params.values() for option in own):
-        values = {name: own[option] for name, own in params.items() if option in own}
-        first = next(iter(values.values()))
-        agree = len(values) == len(params) and all(
-            np.array_equal(first, v) for v in values.values()
-        )
-        merged[option] = first if agree else values
-    return merged
+def _recorded(
+    resolved: Resolved, matrix: Matrix, counts: Counts, rates: FittedRates | None
+) -> dict[str, Any]:
+    """One modality's `params`: the options, with what the data decided filled in."""
+    own = {option: value for option, value in matrix.options.items() if option in resolved.values}
+    if "use_raw" in own:
+        own["use_raw"] = bool(own["use_raw"])
+    params = Resolved(resolved.values | own).params
+    if matrix.mask is not None:
+        params.setdefault("mask_var", "array")  # Hashtags were left out.
+    if rates is None:
+        return params
+    if (places := matrix.columns.places) is not None:
+        params.setdefault("smooth_width", counts.pooling.width if counts.pooling else 0.0)
+        params["smoothed"] = counts.pooling is not None
+        # A query's unit is held against it, whatever becomes of the reference's coordinates.
+        if counts.pooling and (found := spacing(places)) is not None:
+            params["smooth_spacing"] = found
+    sizing = params.get("size_factors")
+    if counts.modality.is_sized_by_totals:
+        sizing = "totals"
+    elif not isinstance(sizing, str) or sizing == "totals":
+        sizing = False
+    params["n_rare_types"] = len(rates.rare_types or ())
+    n_top_genes, n_factors = rates.model.loadings.shape
+    return params | {"n_top_genes": n_top_genes, "n_factors": n_factors, "size_factors": sizing}

@@ -22,8 +22,11 @@ def rare_type_labels(rates: FittedRates, gene_names: pd.Index) -> "pd.Categorica
 
 def joined_labels(found: Sequence["pd.Categorical | None"]) -> "pd.Categorical | None":
     """Return each cell's rare type in the first modality that gives it one."""
-    columns = [pd.Series(labels).astype(object) for labels in found if labels is not None]
-    return pd.Categorical(reduce(pd.Series.combine_first, columns)) if columns else None
+    known = [labels for labels in found if labels is not None]
+    if len(known) < 2:
+        return next(iter(known), None)
+    columns = (pd.Series(labels).astype(object) for labels in known)
+    return pd.Categorical(reduce(pd.Series.combine_first, columns))
 
 
 def distinct_names(markers: Sequence[Sequence[str]]) -> list[str]:

@@ -12,11 +12,12 @@ from anndata import AnnData
 from .._core.arrays import Array, Result
 from .._core.covariates import CovariateEffects
 from .._core.fitted import PER_SAMPLE, FittedRates
-from .._core.joint.geometry import Joint, Rates
+from .._core.joint.geometry import Joint
 from .._core.model.model import MODEL_FIELDS, RateModel
 from .._core.rare.profiles import RareTypes
 from .._core.runtime.interrupts import interruptible
 from .._input.checks.matching import GeneSet
+from .._input.selection import ONLY
 from .._report import say, warn
 from .entries import (
     OF_FORMAT_2,
@@ -56,13 +57,6 @@ def pack_genes(genes: GeneSet) -> dict[str, Any]:
     return {"names": names, "used": genes.used, "totals": genes.totals}
 
 
-def unpack_genes(entry: Entry) -> GeneSet:
-    """Return an entry's gene set."""
-    stored = entry["genes"]
-    names = pd.Index(np.asarray(stored["names"], dtype=object).ravel())
-    return GeneSet(names, np.asarray(stored["used"], bool), np.asarray(stored["totals"]))
-
-
 def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return a fit's part of the entry, and its arrays for `obsm`."""
     keys = {f: name for f, name in per_sample_keys(key).items() if getattr(rates, f) is not None}
@@ -72,17 +66,13 @@ def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, 
     return stored, {name: getattr(rates, field) for field, name in keys.items()}
 
 
-def unpack_rates(adata: AnnData, key: str) -> Rates | None:
+def unpack_rates(adata: AnnData, key: str) -> Joint[FittedRates] | None:
     """Return the fit of the entry under `key`, or None if it has none that fits the object."""
-    return (
-        _if_usable(adata, key, partial(read_joint, adata, key))
-        if modalities_of(adata.uns[key])
-        else unpack_part(adata, key, None)
-    )
+    return _if_usable(adata, key, partial(read_fit, adata, key))
 
 
-def unpack_part(adata: AnnData, key: str, modality: str | None) -> FittedRates | None:
-    """Likewise for one modality, or for None, the only one."""
+def unpack_part(adata: AnnData, key: str, modality: str) -> FittedRates | None:
+    """Likewise for one modality."""
     return _if_usable(adata, key, partial(read_rates, adata, key, modality=modality))
 
 
@@ -94,30 +84,28 @@ def _if_usable(adata: AnnData, key: str, read: Callable[[], Result]) -> Result |
         return None
 
 
-def read_joint(adata: AnnData, key: str, name: str = "adata") -> Joint[FittedRates]:
+def read_fit(adata: AnnData, key: str, name: str = "adata") -> Joint[FittedRates]:
     """Return the fits of all modalities of the entry under `key`, or refuse them."""
     names = modalities_of(adata.uns[key])
     parts = {modality: read_rates(adata, key, name, modality) for modality in names}
-    scales = _finite({m: adata.uns[key]["modalities"][m]["scale"] for m in names}, names)
+    scales = _finite({m: read_entry(adata, key, name, m).get("scale", 1) for m in names}, names)
     if scales is None:
         raise UnusableEntryError(key, name, "the scales of its modalities are damaged")
     return Joint(parts, {modality: float(scale) for modality, scale in scales.items()})
 
 
-def read_genes(
-    adata: AnnData, key: str, name: str = "adata", modality: str | None = None
-) -> GeneSet:
+def read_genes(adata: AnnData, key: str, name: str = "adata", modality: str = ONLY) -> GeneSet:
     """Return the gene set of the map under `key`, or refuse it."""
-    genes = unpack_genes(read_entry(adata, key, name, modality))
+    stored = read_entry(adata, key, name, modality)["genes"]
+    names = pd.Index(np.asarray(stored["names"], dtype=object).ravel())
+    genes = GeneSet(names, np.asarray(stored["used"], bool), np.asarray(stored["totals"]))
     if genes.used.shape != genes.names.shape or genes.totals.shape != (genes.used.sum(),):
         raise UnusableEntryError(key, name, "its lists of genes differ in length")
     return genes
 
 
 @interruptible
-def read_rates(
-    adata: AnnData, key: str, name: str = "adata", modality: str | None = None
-) -> FittedRates:
+def read_rates(adata: AnnData, key: str, name: str = "adata", modality: str = ONLY) -> FittedRates:
     """Return the fit of the entry under `key`, or refuse it unless every sample is from it."""
     entry = read_entry(adata, key, name, modality)
     is_map, keys = kind_of(entry) == "map", per_sample_keys(modality_prefix(key, modality))

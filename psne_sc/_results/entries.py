@@ -13,6 +13,7 @@ from anndata import AnnData
 from .._core.model.model import MODEL_FIELDS
 from .._input.options import arguments
 from .._input.read.containers import require_annotated
+from .._input.selection import ONLY
 from .owners import owners_among
 
 FORMAT_VERSION = 3
@@ -97,17 +98,17 @@ def has_fit(entry: Entry) -> bool:
 
 
 def modalities_of(entry: Entry) -> list[str]:
-    """Return the modalities of a joint fit, the heaviest first. Other entries have none."""
+    """Return an entry's modalities, the heaviest first. That of one matrix is `ONLY`."""
     held, weights = entry.get("modalities"), entry["params"].get("modality_weights")
     if not isinstance(held, Mapping) or not isinstance(weights, Mapping):
-        return []
+        return [ONLY]
     names = [name for name, weight in weights.items() if np.any(weight)]
     return sorted(names, key=lambda name: (-weights[name], name))
 
 
-def modality_prefix(key: str, modality: str | None) -> str:
+def modality_prefix(key: str, modality: str) -> str:
     """Return what the keys in `obsm` of a modality's arrays begin with."""
-    return key if modality is None else f"{key}_{modality}"
+    return key if modality == ONLY else f"{key}_{modality}"
 
 
 def modality_params(params: Mapping[str, Any], modality: str) -> dict[str, Any]:
@@ -120,7 +121,20 @@ def modality_params(params: Mapping[str, Any], modality: str) -> dict[str, Any]:
     return {option: value for option, value in own.items() if value is not None}
 
 
-def read_entry(adata: AnnData, key: str, name: str = "adata", modality: str | None = None) -> Entry:
+def joint_params(params: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Return the modalities' options: each once if they agree, and else as a dictionary."""
+    merged = {}
+    for option in dict.fromkeys(
+        option for own in params.values() for option in own if own[option] is not None
+    ):
+        values = {name: own[option] for name, own in params.items() if own.get(option) is not None}
+        first = next(iter(values.values()))
+        agree = all(np.array_equal(first, value) for value in values.values())
+        merged[option] = first if agree and len(values) == len(params) else values
+    return merged
+
+
+def read_entry(adata: AnnData, key: str, name: str = "adata", modality: str = ONLY) -> Entry:
     """Return `uns[key]`, one of ours, in today's format and with all its fields.
 
     One `modality` of a joint entry is returned as if it had been mapped alone.
@@ -129,7 +143,7 @@ def read_entry(adata: AnnData, key: str, name: str = "adata", modality: str | No
     require_readable(entry, key)
     for version in range(entry["format_version"], FORMAT_VERSION):
         entry = _MIGRATIONS[version](entry) | {"format_version": version + 1}
-    if modality is not None:
+    if modality != ONLY:
         own, params = entry["modalities"].get(modality), modality_params(entry["params"], modality)
         if not _has(own, "scale"):
             raise UnusableEntryError(key, name, f"it lacks the modality {modality!r}")
@@ -182,7 +196,7 @@ _MIGRATIONS: dict[int, Callable[[Entry], dict[str, Any]]] = {1: _from_format_1, 
 
 
 def _required(entry: Entry) -> Iterator[str]:
-    if modalities_of(entry):  # Each one's fields are checked as it is read.
+    if modalities_of(entry) != [ONLY]:  # Each one's fields are checked as it is read.
         yield from (
             (*_OF_LAYOUT, "row_marks.map", "params.flavor") if kind_of(entry) == "map" else ()
         )

@@ -115,7 +115,7 @@ def _belongings(adata: AnnData, key: str, basis: str | None) -> Changes:
     changes: Changes = {}
     if is_orphan or (is_ours(old) and old["params"].get("flavor", "fitted") == "fitted"):
         changes |= {("obsm", name): None for name in arrays.values()}
-    for modality in modalities_of(old) if is_ours(old) else ():
+    for modality in filter(None, modalities_of(old)) if is_ours(old) else ():
         own = per_sample_keys(modality_prefix(key, modality))
         changes |= {("obsm", name): None for name in own.values()}
     if basis is None:

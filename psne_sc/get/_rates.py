@@ -6,26 +6,28 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._analysis import origin
+from .._analysis import depth, origin
 from .._core.arrays import Array, combined_codes, load_rows
+from .._core.fitted import FittedRates
 from .._core.genes.rates import estimate_rates
 from .._core.graph.divergence import RateDivergence
 from .._core.joint.counts import relative_depths
-from .._core.joint.geometry import Joint, Rates
+from .._core.joint.geometry import Joint
 from .._core.model.counts import pooled
 from .._core.newcomers import as_compared
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input.checks import depth
 from .._input.checks.counts import checked_values
 from .._input.options import arguments
 from .._input.options.arguments import ByModality
-from .._input.read.columns import obs_keys, of_anndata
+from .._input.read.columns import of_table
 from .._input.read.containers import MuData
-from .._report import warn
+from .._input.read.dataset import read
+from .._input.read.samples import SampleTable
+from .._report import about, warn
 from .._results import contents, entries
 from .._running import running
-from ._sources import Source, sources_of, whole_totals
+from ._sources import Source, sources_of
 
 
 @shared_parameters
@@ -90,68 +92,68 @@ def rates(
     if not names:
         raise ValueError("`genes` is empty. Name at least one gene.")
     values = np.full((adata.n_obs, len(names)), np.nan, np.float32)
-    wanted = sources_of(adata, key, names, layer, use_raw, gene_symbols)
-    fitted = _as_batches_allow(adata, adata.uns[key]["params"], fitted)
+    params = adata.uns[key]["params"]
+    data = read(adata, params.get("modality_key"))
+    where = {"layer": layer, "use_raw": use_raw, "gene_symbols": gene_symbols}
+    sources = sources_of(adata, data, key, names, where)
+    fitted = _as_batches_allow(data.samples, params, fitted)
     with running("rates", n_jobs, progress) as workers:
-        divergence = fitted.divergence(workers).with_axes(_covariate_axes(adata, key, fitted))
-        for counts, columns, positions in wanted:
-            rows = counts.samples
+        axes = _covariate_axes(data.samples, params, fitted)
+        divergence = fitted.divergence(workers).with_axes(axes)
+        for source in sources:
+            rows = source.matrix.samples
             among = RateDivergence(divergence.queries[rows], divergence.keys[rows])
-            values[np.ix_(rows, positions)] = _estimated(counts, columns, among, workers)
+            with about(source.matrix.name):
+                values[np.ix_(rows, source.positions)] = _estimated(source, among, workers)
     return pd.DataFrame(values, adata.obs_names.copy(), names)
 
 
-def _as_batches_allow(adata: AnnData | MuData, params: Mapping[str, Any], fitted: Rates) -> Rates:
+def _as_batches_allow(
+    samples: SampleTable, params: Mapping[str, Any], fitted: Joint[FittedRates]
+) -> Joint[FittedRates]:
     batch_keys = arguments.column_names("batch_key", params.get("batch_key"))
-    if not (gone := [name for name in batch_keys if name not in obs_keys(adata)]):
+    if not (gone := [name for name in batch_keys if not samples.has(name)]):
         return fitted
     warn(
         f"The map's batches, {gone}, are no longer in `adata.obs`. Neighbours are found "
         "without the batch correction, but a rate may still mix batches. Put the columns back."
     )
-    if isinstance(fitted, Joint):
-        return replace(
-            fitted, parts={n: as_compared(own, False) for n, own in fitted.parts.items()}
-        )
-    return as_compared(fitted, False)
+    return replace(fitted, parts={n: as_compared(own, False) for n, own in fitted.parts.items()})
 
 
-def _estimated(
-    mapped: Source, columns: Array, divergence: RateDivergence, workers: Workers
-) -> Array:
-    selection, params = mapped.with_counted_genes(mapped.asked), mapped.params
-    distinct, order = np.unique(columns, return_inverse=True)
-    is_read = selection.used | np.isin(np.arange(len(selection.used)), distinct)
-    read = checked_values(replace(selection, mask=is_read), params["check_values"], workers)
-    counts = load_rows(read.source.only(np.cumsum(is_read)[distinct] - 1), workers)
-    totals = np.maximum(read.survey.totals - counts @ (1.0 * ~selection.used[distinct]), 0)
-    if depth.are_mostly_gone(mapped.genes, params.get("mask_var"), selection.gene_names):
-        totals = whole_totals(mapped, selection, totals, workers)
-    sizes = totals if selection.sizes is None else selection.sizes
-    if selection.modality:  # A row of zeros may be a cell that lacks it.
-        sizes = sizes * (relative_depths(read) > 0)
-    if (places := origin.smoothed_places(mapped.whole, params, "adata")) is not None:
+def _estimated(source: Source, divergence: RateDivergence, workers: Workers) -> Array:
+    part, matrix, params = source.part, source.matrix, source.params
+    distinct, order = np.unique(source.columns, return_inverse=True)
+    is_read = matrix.used | np.isin(np.arange(len(matrix.used)), distinct)
+    checked = checked_values(replace(matrix, mask=is_read), params["check_values"], workers)
+    counts = load_rows(checked.source.only(np.cumsum(is_read)[distinct] - 1), workers)
+    totals = np.maximum(checked.survey.totals - counts @ (1.0 * ~matrix.used[distinct]), 0)
+    totals = depth.whole_totals(part, matrix, source.genes, params.get("mask_var"), totals, workers)
+    sizes = totals if matrix.sizes is None else matrix.sizes
+    if matrix.name:  # A row of zeros may be a cell that lacks it.
+        sizes = sizes * (relative_depths(checked) > 0)
+    if (places := origin.smoothed_places(part.table, params)) is not None:
         # A whole window's counts chose a sample's neighbours, so its own had little leverage.
         width = float(params["smooth_width"])
-        totals = pooled(read, places[mapped.samples], width, workers).samples.totals
-    has_batches = selection.batches is not None and selection.batches.any()
-    batches = combined_codes(np.asarray(selection.batches)) if has_batches else None
+        totals = pooled(checked, places[matrix.samples], width, workers).samples.totals
+    has_batches = matrix.columns.batches is not None and matrix.columns.batches.any()
+    batches = combined_codes(np.asarray(matrix.columns.batches)) if has_batches else None
     return estimate_rates(counts, sizes, totals, batches, divergence, workers)[:, order]
 
 
-def _covariate_axes(adata: AnnData | MuData, key: str, fitted: Rates) -> Array | None:
+def _covariate_axes(
+    samples: SampleTable, params: Mapping[str, Any], joint: Joint[FittedRates]
+) -> Array | None:
     """Put back what the map leaves out, or a cell-cycle gene would look the same in every cell."""
-    params = adata.uns[key]["params"]
-    joint = fitted if isinstance(fitted, Joint) else Joint({"": fitted}, {"": 1.0})
     effects = {n: own.covariate_effects for n, own in joint.parts.items() if own.covariate_effects}
     if not effects:
         return None
-    if not origin.has_columns(adata, params["covariates"]):
+    if not samples.has(params["covariates"]):
         warn(
             f"The map's covariates, {origin.listed(params['covariates'])}, are no longer in "
             "`adata.obs`, so the rates are averaged over them. Put the columns back."
         )
         return None
-    values = of_anndata(adata, {"covariates": params["covariates"]}, "adata", True).covariates
+    values = of_table(samples, {"covariates": params["covariates"]}, is_query=True)[0].covariates
     axes = [own.axes(np.asarray(values)) * joint.scales[n] ** 0.5 for n, own in effects.items()]
     return np.hstack(axes)

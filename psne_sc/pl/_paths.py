@@ -11,7 +11,7 @@ from anndata import AnnData
 from .._core.arrays import Array, combined_codes
 from .._input.checks.sections import groupings, seems_to_name_sections
 from .._input.options.arguments import column_names
-from .._input.read.columns import joint_column, obs_column, obs_columns
+from .._input.read.samples import SampleTable
 from .._report import warn
 from ._trajectories import (
     are_joined,
@@ -82,7 +82,7 @@ def find_paths(
     if not len(rows):
         raise ValueError(f"No sample on the map has a value in `obs[{trial_key!r}]`.")
     time_key = _time_key(adata, params) if time_key is None else time_key
-    times = _times(obs_column(adata, "time_key", time_key), rows)
+    times = _times(SampleTable(adata).column("time_key", time_key), rows)
     trials = in_time_order(rows, trial_codes, times)
     if paths or trial_key is not None:
         _require_one_sample_at_a_time(trials, times, time_key, trial_key)
@@ -96,7 +96,9 @@ def find_paths(
 
     conditions = None
     if mean_paths is not None:
-        codes, names = pd.factorize(joint_column(adata, "mean_paths", mean_paths), sort=True)
+        codes, names = pd.factorize(
+            SampleTable(adata).combined("mean_paths", mean_paths), sort=True
+        )
         times, rows = trial_times(trials, times), rows[codes[rows] >= 0]
         members = in_time_order(rows, codes, times)
         if trial_key is None:
@@ -109,14 +111,16 @@ def find_paths(
 def _trial_codes(adata: AnnData, named: list[str], params: Mapping[str, Any]) -> Array:
     """Number the trials, and give -1 to samples without one. No trial spans the map's batches."""
     batches = [key for key in column_names("", params.get("batch_key")) if key in adata.obs.columns]
-    columns = [pd.factorize(obs_column(adata, "paths", key))[0] for key in (*named, *batches)]
+    columns = [
+        pd.factorize(SampleTable(adata).column("paths", key))[0] for key in (*named, *batches)
+    ]
     codes = np.column_stack([np.zeros(adata.n_obs, int), *columns])
     return np.where((codes < 0).any(axis=1), -1, combined_codes(codes + 1))
 
 
 def _session_column(adata: AnnData, rows: Array, trial_codes: Array, times: Array) -> str | None:
     """Return the column that parts the joined trials and changes least, by row or in time."""
-    found = groupings(obs_columns(adata)).items()
+    found = groupings(SampleTable(adata).columns()).items()
     candidates = {name: codes for name, codes in found if seems_to_name_sections(name, codes)}
     orders = rows, rows[np.argsort(times[rows], kind="stable")]
 

@@ -17,7 +17,8 @@ from .._input.options import arguments
 from .._input.options.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
 from .._input.options.resolved import resolve
 from .._input.read.containers import MuData
-from .._input.read.modalities import select_any
+from .._input.read.dataset import read
+from .._input.read.select import select
 from .._report import warn
 from .._results import entries, writing
 from .._running import running
@@ -88,7 +89,7 @@ def neighbors(
     key = "neighbors" if key_added is None else arguments.new_key(key_added)
     writing.require_free(adata, key, "graph")
     prefix = "" if key_added is None else f"{key}_"
-    selection = select_any(adata, asked)
+    selection = select(read(adata, modality_key), asked)
     size = 15 if n_neighbors is None else arguments.integer("n_neighbors", n_neighbors, 2)
     if n_neighbors is not None and size > adata.n_obs:
         warn(f"`n_neighbors={size}` is more than the {adata.n_obs} cells; using all of them.")

@@ -6,24 +6,23 @@ import numpy as np
 from anndata import AnnData
 
 from .._analysis import origin
-from .._analysis.joint_reference import JointReference
-from .._analysis.reference import Reference
+from .._analysis.reference import MappedModality, Reference
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input.checks.counts import Selection, all_counts, valid_counts
+from .._input.checks.counts import all_counts, valid_counts
 from .._input.checks.labels import Annotation, annotation
 from .._input.checks.matching import examples, match_genes
-from .._input.checks.places import warn_of_other_unit
 from .._input.options import arguments
 from .._input.options.arguments import ByModality
-from .._input.read import select
-from .._input.read.columns import obs_column
 from .._input.read.containers import MuData
-from .._input.read.modalities import JointSelection
+from .._input.read.dataset import Dataset, read
+from .._input.read.matrix import of_part
+from .._input.read.query import Wanted, read_query, select_query
+from .._input.read.samples import SampleTable
+from .._input.selection import ONLY, SampleColumns, Selection
 from .._report import warn
 from .._results import contents, entries, writing
 from .._running import running
-from ._query import selected_query
 
 
 @shared_parameters
@@ -104,23 +103,29 @@ def ingest(
     if adata is adata_ref and not copy:
         raise ValueError("`adata` is the reference, which must not change. Pass `copy=True`.")
     names = [obs] if isinstance(obs, str) else list(() if obs is None else obs)
-    labels = {name: _annotation(adata_ref, name) for name in names}
+    table = SampleTable(adata_ref, "adata_ref")
+    labels = {name: _annotation(table, name) for name in names}
     align = _checked_align(align, batch_key, entry["params"])
     given = {"layer": layer, "use_raw": use_raw, "batch_key": batch_key}
-    params, selection = selected_query(adata, adata_ref, key, given)
-    selection = replace(selection, empty_key=entries.empty_key(key))
+    data, params = read_query(adata, entry["params"]), entry["params"]
+    omitted = [name for name, weight in params.get("modality_weights", {}).items() if not weight]
 
     with running("coordinates on the p-SNE map", n_jobs, progress) as workers:
+        reference = _reference(adata_ref, table, key, entry, workers)
+        wanted = {
+            name: Wanted(
+                part.genes.names,
+                part.genes.names[part.genes.used][part.is_needed],
+                entries.modality_params(params, name),
+            )
+            for name, part in reference.parts.items()
+        }
+        selection = select_query(data, wanted, given, omitted)
+        selection = replace(selection, empty_key=entries.empty_key(key))
         for warning in filter(None, (column.warning for column in labels.values())):
             warn(warning)
         known = [column.known for column in labels.values()]
-        if isinstance(selection, JointSelection):
-            joint = _joint_reference(adata_ref, key, selection)
-            found = joint.receive(selection, known, align, check_values, workers)
-        else:
-            reference = _reference(adata_ref, key, entry, workers)
-            _check_unit(selection, reference, entry["params"])
-            found = reference.receive(selection, known, align, check_values, workers)
+        found = reference.receive(selection, known, align, check_values, workers)
     found.report(entries.novelty_key(key), not align and entry["params"]["flavor"] == "fitted")
 
     basis = entry["basis"]
@@ -128,7 +133,9 @@ def ingest(
     changes["obsm", basis] = found.placed.coordinates
     changes["obs", entries.novelty_key(key)] = found.novelty
     changes["uns", key] = entries.new_entry(
-        params | {"check_values": bool(check_values), "align": align}, basis=basis
+        _of_new_cells(params, data, selection)
+        | {"check_values": bool(check_values), "align": align},
+        basis=basis,
     )
     for column, (name, carried) in enumerate(labels.items()):
         changes["obs", name] = carried.column(found.placed.carried[:, column])
@@ -139,25 +146,19 @@ def ingest(
     return writing.write(adata, changes, copy)
 
 
-def _check_unit(selection: Selection, reference: Reference, params: Mapping[str, Any]) -> None:
-    if selection.places is not None:
-        spacing = params.get("smooth_spacing")
-        warn_of_other_unit(selection.places, reference.places, reference.smooth_width, spacing)
-
-
-def _joint_reference(adata: AnnData | MuData, key: str, new: JointSelection) -> JointReference:
-    rates, parts = contents.read_joint(adata, key, "adata_ref"), {}
-    coordinates = contents.read_coordinates(adata, key, "adata_ref")
-    for name, selection in new.selections.items():
-        params = entries.modality_params(adata.uns[key]["params"], name)
-        genes, width = (
-            contents.read_genes(adata, key, "adata_ref", name),
-            params.get("smooth_width", 0),
-        )
-        places = origin.smoothed_places(adata, params, "adata_ref")
-        parts[name] = Reference(genes, rates.parts[name], coordinates, None, float(width), places)
-        _check_unit(selection, parts[name], params)
-    return JointReference(parts, rates)
+def _of_new_cells(params: Mapping[str, Any], data: Dataset, new: Selection) -> dict[str, Any]:
+    """The map's `params`, changed so that later calls find the new cells' counts by them."""
+    each = {
+        matrix.name: entries.modality_params(params, name)
+        | {"layer": matrix.options["layer"], "use_raw": bool(matrix.options["use_raw"])}
+        for name, matrix in new.parts.items()
+    }
+    if ONLY in each:
+        return each[ONLY]
+    weights = params.get("modality_weights", {ONLY: 1.0})
+    weights = {matrix.name: weights[name] for name, matrix in new.parts.items()}
+    shared = {"modality_key": data.modality_key, "modality_weights": weights}
+    return entries.joint_params(each) | shared
 
 
 def _checked_align(align: Any, batch_key: Any, params: Mapping[str, Any]) -> bool:
@@ -172,32 +173,42 @@ def _checked_align(align: Any, batch_key: Any, params: Mapping[str, Any]) -> boo
     return bool(align)
 
 
-def _annotation(adata: AnnData, name: str) -> Annotation:
+def _annotation(samples: SampleTable, name: str) -> Annotation:
     """Read a column with the categories that scanpy gives it in a plot: c2 before c10."""
-    table = obs_column(adata, "obs", name, "adata_ref").to_frame().copy()
+    table = samples.column("obs", name).to_frame().copy()
     AnnData().strings_to_categoricals(table)
     return annotation(table[name], f"`adata_ref.obs[{name!r}]`")
 
 
-def _reference(adata: AnnData, key: str, entry: Mapping[str, Any], workers: Workers) -> Reference:
-    genes, params = contents.read_genes(adata, key, "adata_ref"), entry["params"]
-    if params["flavor"] == "fitted":
-        rates = contents.read_rates(adata, key, "adata_ref")
+def _reference(
+    adata: AnnData, table: SampleTable, key: str, entry: Mapping[str, Any], workers: Workers
+) -> Reference:
+    if entry["params"]["flavor"] != "fitted":
         coordinates = contents.read_coordinates(adata, key, "adata_ref")
-        width = float(params.get("smooth_width", 0))
-        places = origin.smoothed_places(adata, params, "adata_ref")
-        return Reference(genes, rates, coordinates, None, width, places)
-    asked = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
-    selection = select.from_anndata(adata, asked, name="adata_ref")
-    columns = match_genes(genes, selection.gene_names)
+        only = _mapped_counts(adata, key, entry["params"], workers)
+        return Reference({ONLY: only}, {ONLY: 1.0}, coordinates, float(entry["params"]["epsilon"]))
+    fit, parts = contents.read_fit(adata, key, "adata_ref"), {}
+    for name, rates in fit.parts.items():
+        params = entries.modality_params(entry["params"], name)
+        genes = contents.read_genes(adata, key, "adata_ref", name)
+        parts[name] = MappedModality.of(genes, rates, params, origin.smoothed_places(table, params))
+    return Reference(parts, fit.scales, contents.read_coordinates(adata, key, "adata_ref"))
+
+
+def _mapped_counts(
+    adata: AnnData, key: str, params: Mapping[str, Any], workers: Workers
+) -> MappedModality:
+    genes = contents.read_genes(adata, key, "adata_ref")
+    where = {"layer": params.get("layer"), "use_raw": params["use_raw"]}
+    matrix = of_part(read(adata, None, "adata_ref").parts[ONLY], where, SampleColumns())
+    columns = match_genes(genes, matrix.gene_names)
     if (columns < 0).any():
         raise ValueError(
             f"The genes of `adata_ref` have changed since its map was made: it lacks stored names "
             f"like {examples(genes.names[genes.used][columns < 0])}. "
             "Run `psne_sc.tl.psne(adata_ref)` again."
         )
-    mask = np.isin(np.arange(len(selection.gene_names)), columns)
-    counts = valid_counts(replace(selection, mask=mask), params["check_values"], workers)
+    mask = np.isin(np.arange(len(matrix.gene_names)), columns)
+    counts = valid_counts(replace(matrix, mask=mask), params["check_values"], workers)
     in_stored_order = all_counts(counts, workers)[:, np.cumsum(mask)[columns] - 1].sorted_indices()
-    coordinates = contents.read_coordinates(adata, key, "adata_ref")
-    return Reference(genes, in_stored_order, coordinates, float(params["epsilon"]))
+    return MappedModality(genes, in_stored_order)

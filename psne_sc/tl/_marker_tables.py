@@ -70,9 +70,9 @@ def column_for_scanpy(adata: AnnData, compared: Grouping) -> tuple[str, writing.
     """
     groupby = compared.column
     if not compared.is_renamed:
-        is_text = isinstance(adata.obs, pd.DataFrame) and (
-            groupby not in adata.obs or adata.obs[groupby].dtype != "category"  # Or a modality's.
-        )
+        # A modality's column is not copied to its MuData, where the copy would grow stale.
+        is_own = isinstance(adata.obs, pd.DataFrame) and groupby in adata.obs
+        is_text = is_own and adata.obs[groupby].dtype != "category"
         return groupby, {("obs", groupby): compared.labels} if is_text else {}
     column, labels = f"{groupby}_groups", compared.labels
     while column in adata.obs.columns and not _may_replace(adata, column, labels):

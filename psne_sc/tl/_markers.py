@@ -1,33 +1,32 @@
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext, suppress
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._analysis import depth
+from .._analysis.counts import each_modality
 from .._core.arrays import Array, CountSource, combined_codes
 from .._core.genes.markers import Contrast, contrasts, depth_outliers, side_by_side, stratify
 from .._core.genes.sums import sum_by_stratum
 from .._core.joint.counts import relative_depths
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
-from .._input.checks import depth
 from .._input.checks.counts import checked_values
 from .._input.checks.limits import refuse_markers_beyond_memory
 from .._input.options import arguments
 from .._input.options.arguments import AUTO, ByModality, Default
-from .._input.read import select
 from .._input.read.containers import MuData, is_mudata
+from .._input.read.dataset import Part
 from .._input.read.grouping import REST, Grouping, grouping
-from .._input.read.modalities import about
+from .._input.selection import ONLY, Matrix
 from .._report import HINT, say, warn
-from .._results import contents, entries, writing
+from .._results import entries, writing
 from .._running import running
 from . import _marker_tables as for_scanpy
-from ._marker_inputs import Matrix, gene_names, modalities_to_rank, of_modality, selected
+from ._marker_inputs import gene_names, maps_lost_genes, read_to_rank, select_to_rank
 
 DEFAULT_KEY = "rank_genes_groups"  # Where scanpy's plots and tables look.
 
@@ -119,24 +118,28 @@ def markers(
     writing.require_writable(adata, copy)
     key = _free_key(adata, key_added)
     check_values, pts = arguments.flag("check_values", check_values), arguments.flag("pts", pts)
-    compared = grouping(adata, groupby, groups, reference)
+    data = read_to_rank(adata, modality_key)
+    compared = grouping(data.samples, groupby, groups, reference)
     asked: dict[str, Any] = {"layer": layer, "use_raw": use_raw, "mask_var": mask_var}
     asked |= {"size_factors": size_factors, "batch_key": batch_key}
-    parts = modalities_to_rank(adata, modality_key, asked)
-    if parts is None:
-        matrices = [selected(adata, asked, partial(select.from_anndata, adata), compared)]
-    else:
-        matrices = [of_modality(parts, name, compared) for name in parts.selections]
-    genes = gene_names(matrices, is_mudata(adata))
+    selection = select_to_rank(adata, data, asked)
+    genes = gene_names(list(selection.parts.values()), is_mudata(adata))
     for_scanpy.check_names([compared.names[group] for group in compared.ranked], genes, pts)
 
     with running("markers", n_jobs, progress) as workers:
-        each = []
-        for matrix in matrices:
-            modality = matrix.selection.modality
-            with about(modality, may_leave_out=False) if modality else nullcontext():
-                each.append(_ranked(matrix, check_values, workers))
-    found, read = side_by_side(each, [int(m.is_ranked.sum()) for m in matrices]), matrices[0]
+        each = each_modality(
+            selection,
+            lambda name, matrix: _ranked(
+                adata, data.parts[name], matrix, compared, check_values, workers
+            ),
+        )
+    results = [each[name][0] if name in each else {} for name in selection.parts]
+    found = side_by_side(results, [int(matrix.used.sum()) for matrix in selection.parts.values()])
+    if not found:
+        raise ValueError(_why_not_compared(compared, found, batch_key is not None))
+    if len(found) < len(compared.ranked):
+        problem = _why_not_compared(compared, found, batch_key is not None)
+        warn(f"{problem} They are left out of the result.")
 
     column, changes = for_scanpy.column_for_scanpy(adata, compared)
     against = "rest" if compared.reference is None else compared.names[compared.reference]
@@ -145,10 +148,13 @@ def markers(
         "reference": against,
         "method": "poisson_divergence",
     }
-    params |= _recorded(read.asked, read.selection.sizes is None)
-    if parts is not None:
-        params |= {"modality_key": next(iter(parts.parts.values())).type_key}
-        params["modalities"] = list(parts.selections)
+    params |= next(iter(each.values()))[1]
+    is_list = not isinstance(batch_key, str | None)
+    params["batch_key"] = (
+        arguments.column_names("batch_key", batch_key) or None if is_list else batch_key
+    )
+    if ONLY not in data.parts:
+        params |= {"modality_key": data.modality_key, "modalities": list(selection.parts)}
     entry = entries.new_entry(params, **for_scanpy.tables(found, genes, pts))
     if layer is not None and not is_mudata(adata) and for_scanpy.is_raw_needed(adata, genes):
         entry["params"]["use_raw"] = True
@@ -156,20 +162,45 @@ def markers(
     return writing.write(adata, changes | {("uns", key): entry}, copy)
 
 
-def _ranked(matrix: Matrix, check_values: bool, workers: Workers) -> dict[str, Contrast]:
-    selection, compared, holder = matrix.selection, matrix.compared, matrix.holder
-    counts = checked_values(selection, check_values, workers)
-    sizes = counts.sizes
-    if matrix.asked["size_factors"] is AUTO:
-        are_lost = _maps_lost_genes(holder, selection.gene_names)
-        chosen = depth.sizes_for_groups(holder, selection, counts, compared.codes, are_lost)
-        matrix.asked["size_factors"], sizes = chosen
-    if selection.modality:  # A row of zeros may be a cell that lacks it.
+def _ranked(
+    adata: AnnData | MuData,
+    part: Part,
+    matrix: Matrix,
+    compared: Grouping,
+    check_values: bool,
+    workers: Workers,
+) -> tuple[dict[str, Contrast], dict[str, Any]]:
+    """Return one modality's contrasts by group, and the options that it was read with."""
+    compared, is_ranked = replace(compared, codes=compared.codes[matrix.samples]), matrix.used
+    if matrix.sizes is None:
+        matrix = depth.counted(part, matrix, is_ranked, matrix.options["mask_var"])
+        matrix = depth.without_depth_if_small(matrix)
+    counts = checked_values(matrix, check_values, workers)
+    sizing, sizes = matrix.options["size_factors"], counts.sizes
+    if sizing is AUTO:
+        are_lost = maps_lost_genes(adata, part, matrix.gene_names)
+        sizing, sizes = depth.sizes_for_groups(part, matrix, counts, compared.codes, are_lost)
+    elif not isinstance(sizing, str):
+        sizing = "totals" if matrix.sizes is None else False
+    if matrix.name != ONLY:  # A row of zeros may be a cell that lacks the modality.
         sizes = sizes * (relative_depths(counts) > 0)
     sizes = _without_outliers(counts.survey.totals, sizes, compared)
-    source, wanted = counts.source, matrix.is_ranked[selection.used]
+    source, wanted = counts.source, is_ranked[matrix.used]
     source = source if wanted.all() else source.only(np.flatnonzero(wanted))
-    return _contrasts(source, sizes, counts.batches, compared, workers)
+    params = {**matrix.options, "use_raw": bool(matrix.options["use_raw"]), "size_factors": sizing}
+    if not isinstance(params["mask_var"], str | None):
+        params["mask_var"] = "array"
+    return _contrasts(source, sizes, counts.batches, compared, workers), params
+
+
+def _why_not_compared(compared: Grouping, found: dict[str, Contrast], has_batches: bool) -> str:
+    lacking = [compared.names[g] for g in compared.ranked if compared.names[g] not in found]
+    return f"The groups {lacking} cannot be compared, since they or their reference " + (
+        "have no counts in a batch that they share: any difference could be the batch's. To rank "
+        "their genes anyway, leave `batch_key` out."
+        if has_batches
+        else "have no counts. Filter such samples out."
+    )
 
 
 def _free_key(adata: AnnData, key_added: str | None) -> str:
@@ -180,15 +211,6 @@ def _free_key(adata: AnnData, key_added: str | None) -> str:
             "Choose a different `key_added`."
         )
     return key
-
-
-def _maps_lost_genes(adata: AnnData, genes: pd.Index) -> bool:
-    for key in entries.maps_in(adata):
-        with suppress(KeyError, ValueError):  # Placed cells have no genes, and markers need no map.
-            mask_var = adata.uns[key]["params"].get("mask_var")
-            if depth.are_mostly_gone(contents.read_genes(adata, key), mask_var, genes):
-                return True
-    return False
 
 
 def _without_outliers(totals: Array, sizes: Array, compared: Grouping) -> Array:
@@ -215,28 +237,7 @@ def _contrasts(
     results = contrasts(sums, sizes, strata, compared.ranked, compared.reference)
     by_name = dict(zip((compared.names[group] for group in compared.ranked), results, strict=True))
     found = {name: contrast for name, contrast in by_name.items() if contrast is not None}
-    if lacking := [name for name in by_name if name not in found]:
-        problem = f"The groups {lacking} cannot be compared, since they or their reference " + (
-            "have no counts. Filter such samples out."
-            if batches is None
-            else "have no counts in a batch that they share: any difference could be the "
-            "batch's. To rank their genes anyway, leave `batch_key` out."
-        )
-        if not found:
-            raise ValueError(problem)
-        warn(f"{problem} They are left out of the result.")
     if compared.reference is not None:
         kept = [group for group in compared.ranked if compared.names[group] in found]
         for_scanpy.warn_of_filter(found, contrasts(sums, sizes, strata, kept, None))
     return found
-
-
-def _recorded(asked: dict[str, Any], is_sized_by_totals: bool) -> dict[str, Any]:
-    params = asked | {"use_raw": bool(asked["use_raw"])}
-    if not isinstance(asked["mask_var"], str | None):
-        params["mask_var"] = "array"
-    if not isinstance(asked["size_factors"], str):
-        params["size_factors"] = "totals" if is_sized_by_totals else False
-    if not isinstance(asked["batch_key"], str | None):
-        params["batch_key"] = arguments.column_names("batch_key", asked["batch_key"]) or None
-    return params

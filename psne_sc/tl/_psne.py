@@ -1,22 +1,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._analysis.fit import Analysis, analysed
-from .._core.pipeline import embed
+from .._analysis.fit import analysed
 from .._docs import shared_parameters
-from .._input.checks.counts import all_counts
 from .._input.options import arguments
 from .._input.options.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
 from .._input.options.resolved import STARTS, resolve_map
-from .._input.read import select
 from .._input.read.containers import MuData
-from .._input.read.modalities import select_any
+from .._input.read.dataset import read
 from .._input.read.names import in_order
-from .._report import HINT, report_layout, say
+from .._input.read.samples import SampleTable
+from .._input.read.select import select
+from .._report import HINT, say
 from .._results import entries, writing
 from .._results.entries import rare_type_key
 from .._running import running
@@ -104,14 +103,14 @@ def psne(
     writing.require_writable(adata, copy)
     key, basis = entries.map_keys(key_added)
     writing.require_free(adata, key, "map")
-    selection = replace(select_any(adata, asked), empty_key=entries.empty_key(key))
-    start = _start(adata, init_pos, n_components)
+    data = read(adata, modality_key)
+    selection = replace(select(data, asked), empty_key=entries.empty_key(key))
+    start = _start(data.samples, init_pos, n_components)
     resolved = resolve_map(asked | {"init_pos": start}, adata.n_obs)
 
     with running("p-SNE", n_jobs, progress) as workers:
         found = analysed(adata, selection, resolved, workers)
-        compared = found.rates or all_counts(cast(Analysis, found).counts, workers)
-        layout = embed(found.counts, compared, resolved.layout, workers)
+        layout, _ = found.laid_out(resolved, workers)
 
     params = found.params | ({"init_pos": init_pos} if isinstance(init_pos, str) else {})
     fields, changes = found.stored(key, layout.coordinates)
@@ -125,20 +124,19 @@ def psne(
         active_dimensions=layout.active_dimensions,
         **fields,
     )
-    changes |= writing.marking_empty(key, found.is_empty)
+    changes |= writing.marking_empty(key, found.counts.is_empty)
     labels = found.rare_types()
     if labels is not None:
         changes["obs", rare_type_key(key)] = labels
         say(f"    obs[{rare_type_key(key)!r}] names the rare types: {len(labels.categories)} found")
-    report_layout(layout, resolved.layout)
     say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
     return writing.write(adata, writing.replacing(adata, key, basis) | changes, copy)
 
 
-def _start(adata: AnnData, init_pos: Any, n_components: Any) -> Any:
+def _start(samples: SampleTable, init_pos: Any, n_components: Any) -> Any:
     """Look a key of `obsm` up. A wider entry, such as a PCA, gives its first columns."""
     if not isinstance(init_pos, str) or init_pos in STARTS:
-        return in_order(init_pos, adata.obs_names, "init_pos")
-    choices = [*STARTS, *adata.obsm]
+        return in_order(init_pos, samples.names, "init_pos")
+    choices = [*STARTS, *samples.obsm]
     key = arguments.key("init_pos", init_pos, choices, "the named starts or `adata.obsm`")
-    return select.coordinates(adata, key)[:, : arguments.integer("n_components", n_components, 1)]
+    return samples.coordinates(key)[:, : arguments.integer("n_components", n_components, 1)]

@@ -1,5 +1,4 @@
 from collections.abc import Mapping, Sequence
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,16 @@ from .._input.checks.counts import require_samples
 from .._input.options import arguments
 from .._input.options.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
 from .._input.options.resolved import resolve
-from .._input.read import select
 from .._input.read.containers import MuData
-from .._input.read.dataset import parts_of
-from .._input.read.modalities import select_any
+from .._input.read.dataset import read
+from .._input.read.samples import SampleTable
+from .._input.read.select import select
 from .._results import contents, entries, writing
 from .._results.entries import DEFAULT_BASIS
 from .._running import running
+
+_OF_COUNTS = {"layer", "use_raw", "mask_var", "modality_key", "modality_weights"}
+_OF_FIT = {*_OF_COUNTS, "size_factors", *origin.OF_SAMPLES, *origin.OF_MODEL}
 
 
 @shared_parameters
@@ -85,7 +87,9 @@ def score(
     writing.require_writable(adata, copy)
     if isinstance(basis, str) and basis not in adata.obsm and f"X_{basis}" in adata.obsm:
         basis = f"X_{basis}"
-    points = select.coordinates(adata, arguments.key("basis", basis, adata.obsm, "`adata.obsm`"))
+    points = SampleTable(adata).coordinates(
+        arguments.key("basis", basis, adata.obsm, "`adata.obsm`")
+    )
     require_samples(*points.shape)
     key = entries.score_key(basis)
     writing.require_free(adata, key, "scores")
@@ -94,15 +98,19 @@ def score(
     params: dict[str, Any] = {"basis": basis, "n_neighbors": k, "random_state": seed}
 
     with running("scores", n_jobs, progress) as workers:
-        sources = _sources(adata, basis)
-        stored = None if _asks_for_a_fit(asked) else _stored_rates(adata, basis, sources)
+        sources, given = _sources(adata, basis), origin.given_options(score, asked)
+        stored = None if given & _OF_FIT else _stored_rates(adata, basis, sources)
         if stored:
             params["rates_from"], rates = stored
         else:
             if sources:
-                asked |= _inherited(adata, sources[0], asked)
+                # A fit that was asked for takes only the map's counts and genes, not its columns.
+                given |= _OF_FIT - _OF_COUNTS if given & _OF_FIT else set()
+                data, asked = origin.following(adata, sources[0], asked, given)
+            else:
+                data = read(adata, modality_key)
             resolved = resolve(asked | {"random_state": seed, "rng": AUTO})
-            fit = analysed(adata, select_any(adata, asked), resolved, workers)
+            fit = analysed(adata, select(data, asked), resolved, workers)
             assert fit.rates is not None
             params, rates = params | fit.params, fit.rates
         divergence = rates.divergence(workers)
@@ -110,16 +118,6 @@ def score(
 
     changes = {("obs", key): scores, ("uns", key): entries.new_entry(params)}
     return writing.write(adata, changes, copy)
-
-
-def _asks_for_a_fit(asked: dict[str, Any]) -> bool:
-    """Whether any option from `layer` up to `check_values` was set."""
-    defaults = {name: option.default for name, option in signature(score).parameters.items()}
-    names = list(defaults)
-    of_the_fit = names[names.index("layer") : names.index("check_values")]
-    return bool(asked["use_raw"]) or any(
-        asked[name] is not defaults[name] for name in of_the_fit if name != "use_raw"
-    )
 
 
 def _sources(adata: AnnData, basis: str) -> list[str]:
@@ -148,26 +146,8 @@ def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, 
 def _same_counts(adata: AnnData, key: str, other: str) -> bool:
     """Whether the entry under `other` read the counts as the map under `key` did."""
     params, others = adata.uns[key]["params"], adata.uns[other]["params"]
-    names = ["layer", "use_raw", "mask_var", "modality_key", "modality_weights"]
-    if params.get("flavor") == "fitted":
-        names += ["size_factors", "batch_key", "covariates", "labels_key"]
-        names += ["smooth_over", "smooth_within", "smooth_width"]
+    is_fitted = params.get("flavor") == "fitted"
+    names = _OF_FIT - {"n_top_genes", "n_factors"} if is_fitted else _OF_COUNTS
     # Two masks that were arrays may differ.
     are_equal = all(origin.listed(params.get(n)) == origin.listed(others.get(n)) for n in names)
     return are_equal and params.get("mask_var") != "array"
-
-
-def _inherited(adata: AnnData, key: str, asked: dict[str, Any]) -> dict[str, Any]:
-    """The options of the entry under `key` that stand in for those left out."""
-    inherited = {} if _asks_for_a_fit(asked) else origin.columns_of(adata, key)
-    modality_key = asked["modality_key"] or adata.uns[key]["params"].get("modality_key")
-    if parts := parts_of(adata, modality_key):
-        own = origin.modalities_in(adata, key, parts) | {"modality_key": modality_key}
-        defaults = signature(score).parameters
-        left_out = [option for option in own if asked[option] is defaults[option].default]
-        return {o: v for o, v in inherited.items() if o not in own} | {o: own[o] for o in left_out}
-    if asked["layer"] is None and not asked["use_raw"]:
-        inherited |= origin.counts_of(adata, key)
-    if asked["mask_var"] is AUTO:
-        inherited["mask_var"] = origin.mask_of(adata, key, (asked | inherited)["use_raw"])
-    return inherited

@@ -10,7 +10,9 @@ from helpers import clustered, embed
 
 import psne_sc
 from psne_sc._input.checks import pitfalls
-from psne_sc._input.read import select
+from psne_sc._input.read.dataset import read
+from psne_sc._input.read.matrix import of_array
+from psne_sc._input.read.select import select
 
 TYPES = np.repeat(["Gene Expression", "Multiplexing Capture"], [116, 4])
 
@@ -21,9 +23,11 @@ def quick(adata, **options):
 
 def warnings(data, **options):
     """The warnings of a call, without its work."""
-    read = select.from_anndata if isinstance(data, ad.AnnData) else select.from_matrix
-    selection = read(data, {"mask_var": None} | options)
-    return [*selection.warnings, *filter(None, selection.feature_warnings(selection.used))]
+    selection = (
+        select(read(data), options) if isinstance(data, ad.AnnData) else of_array(data, options)
+    )
+    (only,) = selection.parts.values()
+    return [*selection.warnings, *only.warnings, *filter(None, only.feature_warnings(only.used))]
 
 
 def advice(message, **names):

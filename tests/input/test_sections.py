@@ -9,7 +9,8 @@ import pytest
 from helpers import recording
 
 import psne_sc
-from psne_sc._input.read import select
+from psne_sc._input.read.dataset import read
+from psne_sc._input.read.select import select
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*have no counts")
 XY = ["x", "y"]
@@ -18,7 +19,7 @@ XY = ["x", "y"]
 def named(obs, over, **options):
     """What the warning would have as `smooth_within`."""
     adata = ad.AnnData(np.ones((len(obs), 1)), obs.set_axis(np.arange(len(obs)).astype(str)))
-    warnings = select.from_anndata(adata, {"smooth_over": over} | options).warnings
+    warnings = select(read(adata), {"smooth_over": over} | options).warnings
     return eval(re.search("`smooth_within=(.*)`", *warnings)[1]) if warnings else None
 
 

@@ -216,7 +216,7 @@ def test_format_1_is_migrated_without_being_changed():
     before = snapshot(old)
     assert entries.read_entry(old, "psne")["format_version"] == entries.FORMAT_VERSION
     assert contents.read_rates(old, "psne").uncorrected is None
-    assert contents.unpack_rates(old, "neighbors").factors.shape == (90, 6)
+    assert contents.unpack_rates(old, "neighbors").parts[""].factors.shape == (90, 6)
     np.testing.assert_array_equal(
         contents.read_rates(old[::-2], "by_batch").uncorrected,
         old.obsm["by_batch_factors_uncorrected"][::-2],

@@ -147,10 +147,10 @@ def test_a_refit_takes_lists_of_columns(adata, as_stored):
     for over in (["x", "y"], ["place"]):
         lists = {"smooth_over": over, "smooth_within": ["label", "trial"]}
         adata.uns["k"] = {"params": {name: as_stored(value) for name, value in lists.items()}}
-        assert origin.columns_of(adata, "k") == lists | {"smooth_width": None}
+        assert lists.items() <= origin.following(adata, "k", {}, ())[1].items()
     adata.uns["k"]["params"]["smooth_over"] = as_stored(["x", "z"])
     with pytest.warns(UserWarning, match=r"smooth_over=\['x', 'z'\]"):
-        assert origin.columns_of(adata, "k") == {"smooth_within": None}
+        assert origin.following(adata, "k", {}, ())[1]["smooth_within"] is None
 
 
 def test_a_score_is_a_share_of_n_neighbors(mapped):

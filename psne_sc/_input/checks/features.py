@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Array, evenly_spaced, load_rows
-from ..._core.runtime.threads import Workers
-from ..sources import as_source
+from ..._core.arrays import Array, evenly_spaced
+from ..sources import some_rows
 
-_ROWS_TO_JUDGE, _NAMES_TO_JUDGE = 200, 2000
-_LEAST_SHARE = 0.01  # Controls with less of the counts leave the map as it is.
+_NAMES_TO_JUDGE = 2000
+_LEAST_SHARE = 0.01  # Features with less of the counts leave the map as it is.
 _MOST_LISTED = 8
 
 _TYPE_COLUMN = re.compile(r"(feature|library|data).?(types?|class)|modalit(y|ies)|assays?", re.I)
-_EXPRESSION = re.compile(r"gene.?expression|gex|m?rna|genes?", re.I)
+_EXPRESSION = re.compile(
+    r"(gene.?)?expression|gex|(m|s[cn])?rna(.?seq)?|genes?|transcript.*|(un)?spliced", re.I
+)
 # CELLxGENE keeps the genes' biotypes under "feature_type". They are all one measurement.
 _BIOTYPE = re.compile(r"protein.coding|li?ncRNA|.*pseudogene", re.I)
 
@@ -34,7 +35,10 @@ _ANNOTATIONS = (
 )
 _SPIKE_INS = r"(?:.*[_-])?g?ERCC.?\d{5}.*|SIRV.?\d+|(?:RNA.)?spike.?in.*|RNA.spike.\d+"
 _CONTROLS = r"Neg(?:Control|Prb|Probe|ative.?\d).*|Blank.?\d+|(?:System|False)Co.*|.*Codeword.\d+"
-_TAGS = r".*TotalSeq.*|.*[_.-](?:ADT|HTO)|(?:ADT|HTO)[_.-].*|(?:HTO|CMO|Hashtag).?\d+"
+# The worm has genes named adt-1 to adt-3, and plants have CMO1.
+_TAGS = (
+    r".*TotalSeq.*|.*[_.-](?:ADT|HTO)|ADT[_.-](?!\d$).*|HTO[_.-].*|(?:HTO|Hashtag).?\d+|CMO.?\d{3}"
+)
 _KINDS = {
     _UNASSIGNED: "tallies of unassigned reads",
     _ANNOTATIONS: "totals or annotations",
@@ -50,11 +54,11 @@ _NOT_SAMPLES = [
 ] + ["Grand Total", "Unnamed: 0", "total_counts", "effective_length", "Geneid"]
 
 _BARCODE = re.compile(r"(?<![ACGT])[ACGT]{8,32}(?![ACGT])|^[a-p]{8}-\d+$|\.[bs]am$")
-_GENE = re.compile(
-    r"ENS[A-Z]*[GT]\d{11}.*|FBgn\d+|WBGene\d+|AT\dG\d{5}|chr\w+[:_-]\d+[_-]\d+|ACTB|GAPDH|MALAT1"
-    r"|MT-\w+|(?:RP[LS]|ZNF|ZFP|TMEM|SOX|KRT|CXCL|FOX[A-Z]|HOX[A-D]|(?:SLC|COL)\d+A)\d+",
-    re.I,
+_OF_GENES = (
+    r"ENS[A-Z]*[GT]\d{11}.*|FBgn\d+|WBGene\d+|AT\dG\d{5}|ACTB|GAPDH|MALAT1|MT-\w+"
+    r"|(?:RP[LS]|ZNF|ZFP|TMEM|SOX|KRT|CXCL|FOX[A-Z]|HOX[A-D]|(?:SLC|COL)\d+A)\d+"
 )
+_OF_GENES_OR_PEAKS = _OF_GENES + r"|chr\w+[:_-]\d+[_-]\d+"
 _FEWEST_GENES = 3  # These families hold about one gene in twelve.
 
 
@@ -115,7 +119,7 @@ class NamedMatrix:
             # A kind that makes up most of the features is what the user set out to map.
             if pattern in warned_of or not 0 < len(some) < used.sum() / 2:
                 continue
-            if pattern not in (_SPIKE_INS, _CONTROLS) or self._share(some, used) >= _LEAST_SHARE:
+            if pattern in (_UNASSIGNED, _ANNOTATIONS) or self._share(some, used) >= _LEAST_SHARE:
                 found[pattern] = self.features[some]
         if not found:
             return None
@@ -147,9 +151,7 @@ class NamedMatrix:
 
     def _share(self, some: Array, used: Array) -> float:
         """The share of the used features' counts that some of them hold."""
-        rows = np.arange(len(self.samples))[evenly_spaced(len(self.samples), _ROWS_TO_JUDGE)]
-        with Workers(1) as workers:
-            counts = load_rows(as_source(self.matrix), workers, rows)
+        counts = some_rows(self.matrix)
         totals = np.bincount(counts.indices, counts.data, len(used))
         return float(totals[some].sum() / (totals[used].sum() or 1))
 
@@ -163,14 +165,14 @@ def are_biotypes(kinds: Iterable[Any]) -> bool:
     return any(_BIOTYPE.fullmatch(str(kind)) for kind in kinds)
 
 
-def is_expression(modality: str | None) -> bool:
-    """Whether a modality is named like gene expression."""
-    return _EXPRESSION.fullmatch(str(modality)) is not None
+def is_expression(modality: str, features: pd.Index) -> bool:
+    """Whether a modality, or some of its features, are named like gene expression."""
+    return _EXPRESSION.fullmatch(modality) is not None or _are_genes(features, _OF_GENES)
 
 
-def type_columns(var: Any) -> list[str]:
-    """Return the columns of `var` that may tell each feature's kind of measurement."""
-    return [name for name in var.columns if isinstance(name, str) and _TYPE_COLUMN.fullmatch(name)]
+def type_columns(names: Iterable[Any]) -> list[str]:
+    """Return those of the columns of `var` that may tell each feature's kind of measurement."""
+    return [name for name in names if isinstance(name, str) and _TYPE_COLUMN.fullmatch(name)]
 
 
 def is_transposed(samples: pd.Index, features: pd.Index) -> bool:
@@ -185,8 +187,8 @@ def are_barcodes(names: pd.Index) -> bool:
     return bool(np.mean([_BARCODE.search(name) is not None for name in _some(names)]) > 0.5)
 
 
-def _are_genes(names: pd.Index) -> bool:
-    return sum(_GENE.fullmatch(name) is not None for name in _some(names)) >= _FEWEST_GENES
+def _are_genes(names: pd.Index, pattern: str = _OF_GENES_OR_PEAKS) -> bool:
+    return bool(_matches(pd.Index(_some(names), dtype=object), pattern).sum() >= _FEWEST_GENES)
 
 
 def _are_words(names: pd.Index) -> bool:

@@ -79,13 +79,18 @@ def label_codes(columns: Mapping[str, pd.Series]) -> tuple[Array | None, list[st
     is_known, codes = (table >= 0).all(axis=1), np.full(len(table), -1)
     if is_known.any():
         codes[is_known] = pd.factorize(combined_codes(table[is_known]))[0]
-    if np.sum(np.bincount(codes[is_known]) > 1) < 2:
-        raise ValueError(
-            f"{' with '.join(columns)} must have at least two labels with two samples each to "
-            "serve as `labels_key`. Leave unknown samples missing (NaN), and label more of the "
-            "others."
-        )
-    return codes, warnings
+    if np.sum(np.bincount(codes[is_known]) > 1) >= 2:
+        return codes, warnings
+    problem = (
+        f"{' with '.join(columns)} must have at least two labels with two samples each to serve as "
+        "`labels_key`"
+    )
+    if all(column.nunique(dropna=False) < 2 for column in columns.values()):
+        raise ValueError(f"{problem}. Leave unknown samples missing (NaN), and label the others.")
+    return None, [
+        f"{problem}, so it is ignored. 'Unassigned' and the like mean no label; to part one class "
+        "from all other samples, give those a label such as 'other'."
+    ]
 
 
 def _is_measured(column: pd.Series) -> bool:

@@ -12,7 +12,7 @@ from anndata import AnnData
 from ..._core.arrays import Array
 from ..._report import warn
 from ..options import arguments
-from .columns import joint_column
+from .samples import SampleTable
 
 
 class _Default(str):
@@ -54,9 +54,9 @@ class Grouping:
         return np.bincount(self.codes, minlength=len(self.names) + 1)[:-1]
 
 
-def grouping(adata: AnnData, groupby: Any, groups: Any, reference: Any) -> Grouping:
+def grouping(table: SampleTable, groupby: Any, groups: Any, reference: Any) -> Grouping:
     """Read and check the groups. They are found by their value, or by its text."""
-    column = joint_column(adata, "groupby", groupby)
+    column = table.combined("groupby", groupby)
     labels, where = _categories(column), f"`adata.obs[{groupby!r}]`"
     is_joint = len(arguments.column_names("groupby", groupby)) > 1
     values = list(labels.categories)

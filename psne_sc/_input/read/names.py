@@ -69,6 +69,20 @@ def in_order(values: Any, names: pd.Index | None, argument: str) -> Any:
     return values.iloc[index.get_indexer(names)]
 
 
+def shared_prefix(names: pd.Index) -> str:
+    """Return the "rna:", if any, that `MuData.var_names_make_unique` put before every name."""
+    if names.inferred_type != "string" or not len(names) or ":" not in names[0]:
+        return ""
+    prefix = names[0].partition(":")[0] + ":"
+    return prefix if names.str.startswith(prefix).all() else ""
+
+
+def spelt_like(known: pd.Index, names: pd.Index) -> pd.Index:
+    """Return the `names` with the prefix that the `known` ones share, in place of their own."""
+    old, new = shared_prefix(names), shared_prefix(known)
+    return names if old == new else new + names.astype(str).str.removeprefix(old)
+
+
 def _counts_rows(index: pd.Index) -> bool:
     """Whether it is the index that pandas gives to rows without names."""
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))

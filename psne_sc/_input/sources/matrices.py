@@ -6,10 +6,14 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_matrix
 
-from ..._core.arrays import CountSource
+from ..._core.arrays import Array, CountSource, evenly_spaced, load_rows
+from ..._core.runtime.threads import Workers
 from .chunks import by_rows
 from .local import LocalCounts, SomeColumns
+
+ROWS_TO_JUDGE = 200  # Enough to tell what kind of values a matrix holds.
 
 
 def as_matrix(matrix: Any) -> Any:
@@ -46,6 +50,14 @@ def as_source(matrix: Any) -> CountSource:
 
         return DaskCounts(matrix)
     return LocalCounts(by_rows(matrix))
+
+
+def some_rows(matrix: Any, columns: Array | None = None) -> csr_matrix:
+    """Load a few rows from all over a matrix."""
+    source = as_source(matrix) if columns is None else as_source(matrix).only(columns)
+    rows = np.arange(source.shape[0])[evenly_spaced(source.shape[0], ROWS_TO_JUDGE)]
+    with Workers(1) as workers:
+        return load_rows(source, workers, rows)
 
 
 def _is_dask(matrix: Any) -> bool:
