@@ -9,6 +9,7 @@ from anndata import AnnData
 from .._analysis import depth, origin
 from .._core.arrays import Array, combined_codes, load_rows
 from .._core.fitted import FittedRates
+from .._core.genes.confirmation import confirmed_shares
 from .._core.genes.rates import estimate_rates
 from .._core.graph.divergence import RateDivergence
 from .._core.joint.counts import relative_depths
@@ -103,8 +104,11 @@ def rates(
         for source in sources:
             rows = source.matrix.samples
             among = RateDivergence(divergence.queries[rows], divergence.keys[rows])
+            elsewhere = _points_without(fitted, source.matrix.name)[rows]
             with about(source.matrix.name):
-                values[np.ix_(rows, source.positions)] = _estimated(source, among, workers)
+                values[np.ix_(rows, source.positions)] = _estimated(
+                    source, among, elsewhere, workers
+                )
     return pd.DataFrame(values, adata.obs_names.copy(), names)
 
 
@@ -121,12 +125,21 @@ def _as_batches_allow(
     return replace(fitted, parts={n: as_compared(own, False) for n, own in fitted.parts.items()})
 
 
-def _estimated(source: Source, divergence: RateDivergence, workers: Workers) -> Array:
+def _points_without(fitted: Joint[FittedRates], modality: str) -> Array:
+    """Return the samples' points in the other modalities."""
+    others = [name for name in fitted.parts if name != modality]
+    return fitted.only(others).points() if others else np.empty((len(fitted), 0))
+
+
+def _estimated(
+    source: Source, divergence: RateDivergence, elsewhere: Array, workers: Workers
+) -> Array:
     part, matrix, params = source.part, source.matrix, source.params
     distinct, order = np.unique(source.columns, return_inverse=True)
     is_read = matrix.used | np.isin(np.arange(len(matrix.used)), distinct)
     checked = checked_values(replace(matrix, mask=is_read), params["check_values"], workers)
-    counts = load_rows(checked.source.only(np.cumsum(is_read)[distinct] - 1), workers)
+    columns = np.cumsum(is_read)[distinct] - 1
+    counts = load_rows(checked.source.only(columns), workers)
     totals = np.maximum(checked.survey.totals - counts @ (1.0 * ~matrix.used[distinct]), 0)
     totals = depth.whole_totals(part, matrix, source.genes, params.get("mask_var"), totals, workers)
     sizes = totals if matrix.sizes is None else matrix.sizes
@@ -138,7 +151,10 @@ def _estimated(source: Source, divergence: RateDivergence, workers: Workers) -> 
         totals = pooled(checked, places[matrix.samples], width, workers).samples.totals
     has_batches = matrix.columns.batches is not None and matrix.columns.batches.any()
     batches = combined_codes(np.asarray(matrix.columns.batches)) if has_batches else None
-    return estimate_rates(counts, sizes, totals, batches, divergence, workers)[:, order]
+    confirmed = confirmed_shares(
+        checked, matrix.used[is_read], columns, batches, elsewhere, workers
+    )
+    return estimate_rates(counts, sizes, totals, confirmed, batches, divergence, workers)[:, order]
 
 
 def _covariate_axes(

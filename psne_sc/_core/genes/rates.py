@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_matrix, diags
+from scipy.special import kl_div
 
 from ..arrays import Array
 from ..graph.affinities import NEIGHBORS_PER_PERPLEXITY, sparse_affinities
@@ -26,6 +27,9 @@ _CHANCE_GAIN = 8.0  # In log likelihood: what the best of these choices may gain
 # A fit has some factors to spare, which follow noise: neighbours then share a little of a gene's
 # noise, the more the larger its share of the counts.
 _SPARE_FACTORS = 8
+# So much of a gain stays in doubt. That fades it by only 4%, so a clear one needs no other genes.
+_LEAST_DOUBT = 0.2
+_WELL_MEASURED = 10  # The mean count from which a sample may weigh more than its neighbours.
 _DEEPEST = 3  # Times the 90th percentile of the sizes.
 _BLOCK_ENTRIES = 100_000
 
@@ -56,11 +60,15 @@ def estimate_rates(
     counts: csr_matrix,
     sizes: Array,
     totals: Array,
+    confirmed: Array,
     batches: Array | None,
     divergence: RateDivergence,
     workers: Workers,
 ) -> Array:
-    """Return samples x genes: the counts to expect at the median size. Totals are of all genes."""
+    """Return samples x genes: the counts to expect at the median size.
+
+    Totals are of all genes. `confirmed` is the share of each gene's variance that others predict.
+    """
     sizes = sizes / np.median(sizes[sizes > 0])
     # A very deep sample is thinned, or it would decide the rates of all its neighbours.
     largest = _DEEPEST * np.quantile(sizes[sizes > 0], 0.9)
@@ -82,15 +90,18 @@ def estimate_rates(
 
     def estimate(genes: slice) -> Array:
         block = _winsorized(kept * by_gene[:, genes].toarray())
-        rates, held_out = _rates(block, everyone)
+        rates, held_out = _rates(block, confirmed[genes], everyone)
         if batches is not None:
             rates, held_out = (_at_batch_level(r, block, sizes, batches) for r in (rates, held_out))
+        has_pattern = np.ptp(rates, axis=0) > 0
         for batch in large:
             own_counts = block[batch.rows]
-            own, own_held_out = _rates(own_counts, batch)
+            own, own_held_out = _rates(own_counts, confirmed[genes], batch)
             is_better = _log_likelihood(own_counts, batch.sizes * own_held_out) >= _log_likelihood(
                 own_counts, batch.sizes * held_out[batch.rows]
             )
+            # A batch's own mean always fits it best, which is no sign that the batches differ.
+            is_better &= has_pattern | (np.ptp(own, axis=0) > 0)
             rates[batch.rows] = np.where(is_better, own, rates[batch.rows])
         return rates
 
@@ -101,8 +112,23 @@ def estimate_rates(
 def _at_batch_level(rates: Array, counts: Array, sizes: Array, batches: Array) -> Array:
     """Scale a pattern that all batches share to the counts of each, however small it is."""
     members = csr_matrix((np.ones(len(batches)), (batches, np.arange(len(batches)))))
-    ratios = (members @ counts + 1) / (members @ (sizes * rates) + 1)  # A prior of one count.
+    observed, expected = members @ counts, members @ (sizes * rates)
+    ratios = (observed + 1) / (expected + 1)  # A prior of one count.
+    gains = (observed * np.log(ratios) - expected * (ratios - 1)).sum(axis=0)
+    dispersion = _dispersion(counts, sizes * rates * ratios[batches])
+    noise = dispersion * (_CHANCE_GAIN + len(ratios))
+    ratios = _faded(ratios, 1, noise / np.maximum(gains, noise))
     return rates * ratios.astype(np.float32)[batches]
+
+
+def _faded(pattern: Array, level: Array | float, chance: Array) -> Array:
+    """A pattern fades in as it outgrows chance, so one that barely does is barely seen."""
+    return (1 - chance**2) * pattern + chance**2 * level
+
+
+def _dispersion(counts: Array, expected: Array) -> Array:
+    squares = ((counts - expected) ** 2).sum(axis=0, dtype=float)
+    return np.maximum(squares / np.maximum(counts.sum(axis=0, dtype=float), 1), 1)
 
 
 def _log_likelihood(counts: Array, expected: Array) -> Array:
@@ -116,21 +142,35 @@ def _winsorized(counts: Array) -> Array:
     return np.minimum(counts, np.maximum(np.partition(counts, third, axis=0)[third], 1))
 
 
-def _rates(counts: Array, samples: _Samples) -> tuple[Array, Array]:
+def _rates(counts: Array, confirmed: Array, samples: _Samples) -> tuple[Array, Array]:
     """Return the rates, and those that are predicted without a sample's own counts."""
     means = (counts.sum(axis=0, dtype=float) / samples.sizes.sum(dtype=float)).astype(np.float32)
     rates, seen = np.tile(means, (len(counts), 1)), np.flatnonzero(means)
     held_out = rates.copy()
-    steps, priors, chance, predicted = _cross_validate(counts[:, seen], means[seen], samples)
+    steps, priors, chance, predicted = _cross_validate(
+        counts[:, seen], means[seen], confirmed[seen], samples
+    )
     held_out[:, seen] = np.where(chance < 1, predicted, means[seen])
     diffusion = _diffuse(counts[:, seen], samples.sizes, samples.graph)
     for n_steps, (diffused, exposure) in zip(_STEPS, diffusion, strict=True):
         chosen = (steps == n_steps) & (chance < 1)
         genes = seen[chosen]
         pattern = _shrunk(diffused[:, chosen], exposure, means[genes], priors[chosen])
-        # A pattern fades in as it outgrows chance, so one that barely does is barely seen.
-        rates[:, genes] = pattern + chance[chosen] ** 2 * (means[genes] - pattern)
+        pattern = _with_own_counts(pattern, counts[:, genes], held_out[:, genes], samples.sizes)
+        rates[:, genes] = _faded(pattern, means[genes], chance[chosen])
     return rates, held_out
+
+
+def _with_own_counts(pattern: Array, counts: Array, held_out: Array, sizes: Array) -> Array:
+    """Let a well measured sample differ from its neighbours, which blur the borders of types.
+
+    They weigh as a gamma prior would: as many counts as the inverse of the overdispersion.
+    """
+    expected = sizes * held_out
+    excess = ((counts - expected) ** 2 - counts).sum(axis=0, dtype=float)
+    overdispersion = np.clip(excess / (expected**2).sum(axis=0, dtype=float), 0, 1 / _WELL_MEASURED)
+    weights = overdispersion * counts.sum(axis=0, dtype=float) / sizes.sum(dtype=float)
+    return (pattern + weights * counts) / (1 + weights * sizes)
 
 
 def _diffuse(counts: Array, sizes: Array, graph: csr_matrix) -> Iterator[tuple[Array, Array]]:
@@ -160,7 +200,9 @@ def _diffuse_held_out(counts: Array, samples: _Samples) -> tuple[Array, Array]:
     return diffused, exposures
 
 
-def _cross_validate(counts: Array, means: Array, samples: _Samples) -> tuple[Array, ...]:
+def _cross_validate(
+    counts: Array, means: Array, confirmed: Array, samples: _Samples
+) -> tuple[Array, ...]:
     """Return each gene's steps, prior, share of their gain that may be noise, and predictions."""
     best_gains, best_rates = np.zeros(len(means)), np.tile(means, (len(counts), 1))
     steps, priors = np.zeros(len(means), int), np.ones(len(means), np.float32)
@@ -174,15 +216,15 @@ def _cross_validate(counts: Array, means: Array, samples: _Samples) -> tuple[Arr
             better = gains > best_gains
             best_gains[better], best_rates[:, better] = gains[better], rates[:, better]
             steps[better], priors[better] = n_steps, prior
-    noise = _gain_from_noise(counts, samples.sizes * best_rates, samples.totals)
-    priors = np.maximum(priors, _least_prior(counts, means, samples))
+    dispersion = _dispersion(counts, samples.sizes * best_rates)
+    # Neighbours may echo a gene's own noise, but not in the part that other features predict.
+    echo = dispersion * _leverage(counts, samples.totals).sum(axis=0, dtype=float) / 2
+    deviance = kl_div(counts, samples.sizes * means).sum(axis=0, dtype=float)
+    in_doubt = np.maximum(best_gains - confirmed * deviance, _LEAST_DOUBT * best_gains)
+    relief = np.minimum(in_doubt / echo, 1)
+    noise = dispersion * _CHANCE_GAIN + relief * echo
+    priors = np.maximum(priors, relief.astype(np.float32) * _least_prior(counts, means, samples))
     return steps, priors, noise / np.maximum(best_gains, noise), best_rates
-
-
-def _gain_from_noise(counts: Array, expected: Array, totals: Array) -> Array:
-    squares = ((counts - expected) ** 2).sum(axis=0, dtype=float)
-    dispersion = np.maximum(squares / counts.sum(axis=0, dtype=float), 1)
-    return dispersion * (_CHANCE_GAIN + _leverage(counts, totals).sum(axis=0, dtype=float) / 2)
 
 
 def _least_prior(counts: Array, means: Array, samples: _Samples) -> Array:
