@@ -26,6 +26,8 @@ _ABOVE_ALL = 1000  # In 3-D, matplotlib numbers the collections' layers itself.
 def draw_paths(panel: Panel, paths: Paths, adata: AnnData, options: Mapping[str, Any]) -> None:
     """Add the paths to a panel that scanpy drew from `adata` with these options."""
     codes, palette = _colour_codes(adata, panel.color, options)
+    if panel.is_shown is not None:
+        codes[~panel.is_shown] = _HIDDEN
     scale = options.get("scale_factor") or 1
     if paths.trials:
         _draw_trials(panel, paths.trials, scale * paths.points, codes, palette)

@@ -1,12 +1,14 @@
 """What scanpy drew in each panel, for whatever is added to it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 
+from .._core.arrays import Array
 from ._stand_in import colour_keys
 
 
@@ -17,25 +19,29 @@ class Panel:
     ax: Axes
     color: str | None
     dimensions: list[int]
+    is_shown: Array | None = None  # By sample, if the panel is one group's.
 
 
-def labelled_panels(drawn: Axes | list[Axes], name: str, options: Mapping[str, Any]) -> list[Panel]:
-    """Return the panels of the embedding `name`, having named their axes for p-SNE."""
+def panels_of(drawn: Axes | list[Axes], name: str, options: Mapping[str, Any]) -> list[Panel]:
+    """Return the panels that scanpy drew of the embedding `name`."""
     axes, keys = drawn if isinstance(drawn, list) else [drawn], colour_keys(options)
     # Scanpy gives each colour an equal run of panels, one for each choice of components.
     return [
-        Panel(ax, keys[number * len(keys) // len(axes)], _relabel(ax, name))
+        Panel(ax, keys[number * len(keys) // len(axes)], [n - 1 for _, n in _labels(ax, name)])
         for number, ax in enumerate(axes)
     ]
 
 
-def _relabel(ax: Axes, name: str) -> list[int]:
-    """Return the dimensions that scanpy's labels, such as "psne2", tell of."""
-    dimensions = []
+def label_as_psne(ax: Axes, name: str) -> None:
+    """Write "p-SNE2" for scanpy's "psne2"."""
+    for label, number in _labels(ax, name):
+        if label.get_text().startswith(name):
+            label.set_text(f"p-SNE{number}")
+
+
+def _labels(ax: Axes, name: str) -> Iterator[tuple[Text, int]]:
+    """Yield the label of each axis, and the number that it ends in."""
     for axis in (getattr(ax, letter + "axis", None) for letter in "xyz"):
         text = "" if axis is None else axis.label.get_text()
         if axis is not None and (number := re.search(r"\d+$", text.removeprefix(name))):
-            dimensions.append(int(number[0]) - 1)
-            if text.startswith(name):
-                axis.label.set_text(f"p-SNE{number[0]}")
-    return dimensions
+            yield axis.label, int(number[0])

@@ -7,15 +7,16 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._input.options.arguments import flag
+from .._input.options.arguments import MissingKeyError, flag
 from .._input.read.containers import MuData, is_mudata, require_annotated
 from .._results import entries
 from . import _rates, _stand_in
 from ._draw_paths import draw_paths
 from ._finish import save_and_show
 from ._multimodal import as_anndata
-from ._panels import labelled_panels
+from ._panels import label_as_psne, panels_of
 from ._paths import find_paths
+from ._split import draw_split, find_split
 
 _embedding = getattr(sc.pl, "legacy", sc.pl).embedding
 _AREA_UNDER_PATHS = 20_000  # Of all points together: a sixth of scanpy's, which would hide lines.
@@ -26,6 +27,7 @@ def psne(
     *,
     key: str | None = None,
     rates: bool = False,
+    split_by: str | Sequence[str] | None = None,
     paths: str | Sequence[str] | bool | None = None,
     mean_paths: str | Sequence[str] | None = None,
     time_key: str | None = None,
@@ -43,8 +45,11 @@ def psne(
         The map's ``key_added``. It can be left out for the default map, or if there is only one.
     rates
         Colour genes by their estimated rates at equal depth, from :func:`psne_sc.get.rates`, on
-        a scale from 0. `layer` and `use_raw` then say where the raw counts are, if they have moved
-        since the map was made.
+        a scale from 0. A gene with no pattern beyond noise is grey, and its panel says so. `layer`
+        and `use_raw` then say where the raw counts are, if they have moved since the map was made.
+    split_by
+        A column of ``obs``, such as the condition, or a list of them: each colour gets a panel
+        for each group, over the pale outline of all samples. They share axes and colour scales.
     paths
         A column of ``obs`` that names the trials, or a list such as session and trial: a thin line
         joins each one's samples in time, within the map's batches.
@@ -59,6 +64,8 @@ def psne(
         The column of ``obs`` that orders the paths. Default: the map's ``smooth_over``. Trials
         that share an instant, such as 0 at a cue, are averaged on these times as they are, and
         trials on one running clock from their starts.
+    basis
+        Other coordinates in ``obsm`` to draw, such as ``"umap"``. Rates still come from the map.
     color
         Columns of ``obs`` or genes, with a panel for each. In a MuData they may be of any
         modality, and ``"rna:CD4"`` says which.
@@ -85,11 +92,16 @@ def psne(
     Examples
     --------
     >>> psne_sc.pl.psne(cells, color=["label", "CD79A"], rates=True)
+    >>> psne_sc.pl.psne(cells, color="label", split_by="condition")
     >>> psne_sc.pl.psne(bins, color="target", paths="trial", mean_paths="target", time_key="bin")
     """
-    basis = _basis(adata, kwargs.pop("basis", key))
+    other = kwargs.pop("basis", None)
+    basis = _basis(adata, key) if other is None else _other_basis(adata, other)
+    is_ours = other is None or basis in (entries.DEFAULT_BASIS, *entries.maps_in(adata).values())
+    map_key = basis if is_ours and key is None else key
     show, save, return_fig = (kwargs.pop(name, None) for name in ("show", "save", "return_fig"))
     kwargs["color"] = _stand_in.colour_keys(kwargs)
+    split = None if split_by is None else find_split(adata, split_by, kwargs)
     found = None
     paths = paths if isinstance(paths, str | bool | None) else list(paths)
     if paths or mean_paths is not None:
@@ -100,24 +112,30 @@ def psne(
         raise ValueError("`time_key` orders paths. Ask for them with `paths` or `mean_paths`.")
     if flag("rates", rates):
         cells = as_anndata(adata, kwargs, with_values=False) if is_mudata(adata) else adata
-        drawable, kwargs = _rates.with_rates(cells, basis, kwargs, adata)
+        drawable, kwargs = _rates.with_rates(cells, basis, kwargs, adata, map_key)
     elif is_mudata(adata):
         drawable = as_anndata(adata, kwargs, with_values=True)
         kwargs = {o: v for o, v in kwargs.items() if o not in _stand_in.WHERE_GENES_ARE}
-    elif _stand_in.is_in_memory(adata, kwargs):
+    elif split is None and _stand_in.is_in_memory(adata, kwargs):
         drawable = adata
     else:
         drawable = _stand_in.with_stored_values(adata, basis, kwargs)
 
     name = _name_for_scanpy(drawable, basis)
     # Saved and shown only below, once the figure is complete.
-    drawn = _embedding(drawable, name, show=False, save=False, **kwargs)
+    if split is None:
+        drawn = _embedding(drawable, name, show=False, save=False, **kwargs)
+        panels = panels_of(drawn, name, kwargs)
+    else:
+        panels = draw_split(_embedding, drawable, name, split, kwargs)
+        drawn = [panel.ax for panel in panels]
     if drawable is not adata:
         _stand_in.keep_colours(drawable, adata)
-    panels = labelled_panels(drawn, name, kwargs)
     for panel in panels:
+        if is_ours:
+            label_as_psne(panel.ax, name)
         if rates and panel.color in drawable.var_names:
-            _rates.mark_as_rates(panel, kwargs)
+            _rates.mark_as_rates(panel, drawable, kwargs)
         if found is not None:
             draw_paths(panel, found, drawable, kwargs)
     first = panels[0].ax
@@ -133,6 +151,13 @@ def _basis(adata: AnnData, key: str | None) -> str:
         if basis is not None and basis in adata.obsm:
             return basis
     return str(adata.uns[entries.find_map(adata, key)]["basis"])
+
+
+def _other_basis(adata: AnnData, name: str) -> str:
+    require_annotated(adata)
+    if not {name, f"X_{name}"} & {*adata.obsm, *entries.maps_in(adata)}:
+        raise MissingKeyError(f"`basis={name!r}` is not in `adata.obsm`: {list(adata.obsm)}.")
+    return _basis(adata, name)
 
 
 def _params(adata: AnnData, basis: str) -> Mapping[str, Any]:

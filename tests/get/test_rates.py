@@ -184,3 +184,79 @@ def test_mistakes_are_named(cells):
     psne_sc.tl.psne(cells, flavor="counts", mask_var=None, max_iter=1)
     with pytest.raises(ValueError, match="flavor='fitted'"):
         psne_sc.get.rates(cells, "g0")
+
+
+def panel(n_features, seed=0):
+    """Four types in deep, overdispersed counts. The first feature is abundant and noisy."""
+    rng, labels = np.random.default_rng(seed), np.arange(800) % 4
+    truth = np.tile(rng.lognormal(3, 0.5, n_features), (4, 1))
+    truth[:, 1:9] *= 1 + 7 * np.tile(np.eye(4), 2)
+    truth[:, 0] = [30, 60, 90, 140]
+    spread = np.r_[0.6, [0.05] * (n_features - 1)]
+    means = truth[labels] * rng.gamma(1 / spread, spread, (800, n_features))
+    adata = as_adata(rng.poisson(means), labels)
+    adata.obs["depth"] = 1.0
+    psne_sc.tl.psne(adata, size_factors="depth", max_iter=1)
+    return adata
+
+
+@pytest.mark.parametrize("n_features", [12, 40])
+def test_a_well_measured_feature_keeps_its_fold_in_a_small_panel(n_features):
+    adata = panel(n_features)
+    rates = psne_sc.get.rates(adata, adata.var_names)
+    means = rates.groupby(adata.obs["label"], observed=True).mean()
+    folds = means.max() / means.min()
+    assert folds["g0"] > 0.6 * 140 / 30
+    assert (folds.iloc[1:9] > 0.6 * 8).all()
+    assert (folds.iloc[9:] < 1.15).all()
+
+
+def test_other_features_confirm_neither_noise_nor_depth():
+    rng = np.random.default_rng(0)
+    means = rng.lognormal(3, 0.3, 40) * rng.lognormal(0, 0.7, (800, 1))
+    adata = as_adata(rng.poisson(means * rng.gamma(3, 1 / 3, means.shape)))
+    psne_sc.tl.psne(adata, max_iter=1)
+    assert np.mean(psne_sc.get.rates(adata, adata.var_names).nunique() == 1) > 0.7
+
+
+def test_chance_gives_batches_no_levels_of_their_own(cells):
+    cells.obs["run"] = np.arange(600) // 150
+    psne_sc.tl.psne(cells, batch_key="run", mask_var="highly_variable", max_iter=1)
+    assert np.mean(psne_sc.get.rates(cells, cells.var_names[100:200]).nunique() == 1) > 0.85
+
+
+@pytest.mark.parametrize("options", [{}, {"vmax": "p99"}, {"split_by": "label"}])
+def test_a_gene_without_a_pattern_is_grey_and_says_so(cells, options):
+    cells.X = cells.X.toarray()
+    cells.X[:, 42] = np.isin(np.arange(600), [100, 200])
+    for gene, note in [("g42", "no pattern"), ("g200", "no pattern"), ("g41", "no counts")]:
+        ax = np.ravel(psne_sc.pl.psne(cells, color=gene, rates=True, show=False, **options))[0]
+        dots = ax.collections[-1]
+        assert np.ptp(dots.to_rgba(dots.get_array())[:, :3]) == 0
+        assert note in ax.texts[0].get_text()
+    assert not psne_sc.pl.psne(cells, color="g0", rates=True, show=False).texts
+
+
+def test_a_slight_pattern_is_not_drawn_bright(cells):
+    cells.X = cells.X.toarray()
+    cells.X[:, 42] = np.random.default_rng(0).poisson(DEPTHS[:, 0] * np.where(LABELS, 10, 14))
+    ax = psne_sc.pl.psne(cells, color="g42", rates=True, show=False)
+    shades = ax.collections[0].norm(ax.collections[0].get_array()).data
+    assert not ax.texts
+    assert np.median(shades) < 0.35
+    assert np.quantile(shades, 0.9) > 1.2 * np.median(shades)
+
+
+def test_rates_are_drawn_on_other_coordinates(cells):
+    cells.obsm["X_umap"] = cells.obsm["phate"] = np.random.default_rng(0).random((600, 2))
+    options = {"color": "g0", "rates": True, "sort_order": False, "show": False}
+    for basis, label in [("umap", "UMAP1"), ("X_umap", "UMAP1"), ("phate", "phate1")]:
+        ax = psne_sc.pl.psne(cells, basis=basis, **options)
+        np.testing.assert_array_equal(ax.collections[0].get_offsets(), cells.obsm["X_umap"])
+        assert ax.get_xlabel() == label
+    np.testing.assert_array_equal(ax.collections[0].get_array(), psne_sc.get.rates(cells, "g0").g0)
+    with pytest.raises(KeyError, match=r"`basis='tsne'` is not in"):
+        psne_sc.pl.psne(cells, basis="tsne", **options)
+    del cells.uns["psne"]
+    with pytest.raises(KeyError, match=r"psne_sc\.tl\.psne\(adata\)"):
+        psne_sc.pl.psne(cells, basis="umap", **options)
