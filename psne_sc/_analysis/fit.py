@@ -25,6 +25,7 @@ from .._input.selection import ONLY, Matrix, Selection
 from .._report import about, report_fit, report_layout, say, warn
 from .._results import contents, entries, marks, writing
 from .counts import checked_counts
+from .origin import OF_MODEL
 from .rare_types import joined_labels, rare_type_labels
 from .reuse import fit_or_reuse
 
@@ -41,6 +42,7 @@ class Analysis:
     weights: dict[str, float]
     fingerprints: dict[str, str]
     params: dict[str, Any]
+    asked: dict[str, Any]  # The model's options that were given, and not chosen from the data.
 
     def genes(self, name: str) -> GeneSet:
         matrix, totals = self.selection.parts[name], self.counts.parts[name].survey.gene_totals
@@ -64,14 +66,10 @@ class Analysis:
         report_layout(layout, resolved.layout)
         return layout, compared
 
-    def factors_key(self, key: str) -> str:
-        heaviest = next(iter(self.weights))
-        return contents.per_sample_keys(entries.modality_prefix(key, heaviest))["factors"]
-
     def stored(
-        self, key: str, coordinates: Array | None = None
+        self, adata: AnnData, key: str, coordinates: Array | None = None
     ) -> tuple[dict[str, Any], writing.Changes]:
-        """Return the fields of the entry under `key`, and the changes to `obsm`."""
+        """Return the fields of the entry under `key`, and its arrays, the heaviest first."""
         held: dict[str, dict[str, Any]] = {}
         changes: writing.Changes = {}
         for name in self.weights:
@@ -80,18 +78,15 @@ class Analysis:
             if coordinates is not None:
                 held[name]["genes"] = contents.pack_genes(self.genes(name))
             if rates is not None:
-                model, arrays = contents.pack_rates(entries.modality_prefix(key, name), rates)
+                prefix = writing.free_prefix(adata, key, f"{key}_{name}" if name else key)
+                model, arrays = contents.pack_rates(prefix, rates)
                 held[name]["rates"] = model | {"fingerprint": self.fingerprints[name]}
                 changes |= {("obsm", array): values for array, values in arrays.items()}
-        if ONLY in held or self.rates is None:
-            return held[ONLY], changes
-        scales = self.rates.scales
-        fields: dict[str, Any] = {
-            "modalities": {name: own | {"scale": scales[name]} for name, own in held.items()}
-        }
-        if coordinates is not None:
-            fields["row_marks"] = marks.pack_marks(None, coordinates)
-        return fields, changes
+        if self.rates is None or ONLY in held:
+            return held[ONLY] | {"asked": self.asked}, changes
+        parts = {name: own | {"scale": self.rates.scales[name]} for name, own in held.items()}
+        of_map = {} if coordinates is None else {"row_marks": marks.pack_marks(None, coordinates)}
+        return {"modalities": parts, "asked": self.asked, **of_map}, changes
 
 
 def analysed(
@@ -101,7 +96,7 @@ def analysed(
     counts = checked_counts(selection, resolved, workers)
     if not resolved.has_model:
         params = _recorded(resolved, selection.parts[ONLY], counts.parts[ONLY], None)
-        return Analysis(selection, counts, None, {ONLY: 1.0}, {}, params)
+        return Analysis(selection, counts, None, {ONLY: 1.0}, {}, params, {})
     fingerprints = {}
 
     def fit(name: str, own: Counts, samples: Array) -> FittedRates:
@@ -120,7 +115,10 @@ def analysed(
     if ONLY not in selection.parts:
         everyone = dict.fromkeys([*selection.parts, *selection.weights], 0.0)
         params["modality_weights"] = everyone | joined.weights
-    return Analysis(selection, joined.counts, joined.rates, joined.weights, fingerprints, params)
+    asked = {name: value for name, value in resolved.params.items() if name in OF_MODEL}
+    return Analysis(
+        selection, joined.counts, joined.rates, joined.weights, fingerprints, params, asked
+    )
 
 
 def _report(joined: Joined, selection: Selection, resolved: Resolved) -> None:

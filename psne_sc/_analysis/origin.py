@@ -80,6 +80,9 @@ def listed(value: Any) -> list[Any]:
 
 
 def _model_options(entry: Entry) -> dict[str, Any]:
+    """As they were asked for. Without that record, only the width in `params` is safe to repeat."""
+    if "asked" in entry:
+        return {option: np.asarray(value).item() for option, value in entry["asked"].items()}
     width = entry["params"].get("smooth_width")
     return {} if isinstance(width, Mapping) else {"smooth_width": width}
 

@@ -20,16 +20,15 @@ from .._input.checks.matching import GeneSet
 from .._input.selection import ONLY
 from .._report import say, warn
 from .entries import (
-    OF_FORMAT_2,
     Entry,
     UnusableEntryError,
     has_fit,
     kind_of,
     modalities_of,
-    modality_prefix,
     read_entry,
 )
 from .marks import are_among, mark_rows
+from .migrations import OF_FORMAT_2
 
 # The keys in `obsm` end in the name of their field, or in these.
 _SUFFIXES = {"uncorrected": "factors_uncorrected", "rare": "rare_types"}
@@ -46,9 +45,9 @@ _PER_GENE = (
 )
 
 
-def per_sample_keys(key: str) -> dict[str, str]:
-    """Return where in `obsm` the entry under `key` would keep each of `PER_SAMPLE`."""
-    return {field: f"{key}_{_SUFFIXES.get(field, field)}" for field in PER_SAMPLE}
+def per_sample_keys(prefix: str) -> dict[str, str]:
+    """Return where in `obsm` a fit with this prefix would keep each of `PER_SAMPLE`."""
+    return {field: f"{prefix}_{_SUFFIXES.get(field, field)}" for field in PER_SAMPLE}
 
 
 def pack_genes(genes: GeneSet) -> dict[str, Any]:
@@ -57,10 +56,10 @@ def pack_genes(genes: GeneSet) -> dict[str, Any]:
     return {"names": names, "used": genes.used, "totals": genes.totals}
 
 
-def pack_rates(key: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, Array]]:
+def pack_rates(prefix: str, rates: FittedRates) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return a fit's part of the entry, and its arrays for `obsm`."""
-    keys = {f: name for f, name in per_sample_keys(key).items() if getattr(rates, f) is not None}
-    stored = rates.model.numbers | {"per_sample": np.array(list(keys), object)}
+    keys = {f: name for f, name in per_sample_keys(prefix).items() if getattr(rates, f) is not None}
+    stored = rates.model.numbers | {"per_sample": np.array(list(keys), object), "prefix": prefix}
     stored |= {f: getattr(rates, f) for f in _OPTIONAL if getattr(rates, f) is not None}
     stored |= {f: asdict(getattr(rates, f)) for f in _TABLES if getattr(rates, f) is not None}
     return stored, {name: getattr(rates, field) for field, name in keys.items()}
@@ -108,7 +107,7 @@ def read_genes(adata: AnnData, key: str, name: str = "adata", modality: str = ON
 def read_rates(adata: AnnData, key: str, name: str = "adata", modality: str = ONLY) -> FittedRates:
     """Return the fit of the entry under `key`, or refuse it unless every sample is from it."""
     entry = read_entry(adata, key, name, modality)
-    is_map, keys = kind_of(entry) == "map", per_sample_keys(modality_prefix(key, modality))
+    is_map, keys = kind_of(entry) == "map", per_sample_keys(entry["rates"]["prefix"])
     model, parts = _model(entry["rates"]), _optional_parts(entry["rates"])
     if model is None or parts is None:
         raise UnusableEntryError(key, name, "its rate model is damaged")

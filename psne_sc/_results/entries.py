@@ -1,9 +1,9 @@
-"""The format of our entries in `uns`: their keys, their fields, and how older ones are read.
+"""The format of our entries in `uns`: their kinds, their keys and their fields.
 
 docs/format.md describes them.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -14,13 +14,14 @@ from .._core.model.model import MODEL_FIELDS
 from .._input.options import arguments
 from .._input.read.containers import require_annotated
 from .._input.selection import ONLY
-from .owners import owners_among
+from .marks import are_among, mark_rows
+from .migrations import guessed_kind, migrated
 
-FORMAT_VERSION = 3
-OF_FORMAT_2 = "of_format_2"  # In migrated `row_marks`, which cover fewer of the model's numbers.
+FORMAT_VERSION = 4
 DEFAULT_KEY, DEFAULT_BASIS = "psne", "X_psne"
 
 Entry = Mapping[str, Any]
+Place = tuple[str, str]  # An attribute of an object, such as "obsm", and a key in it.
 
 # The fields that an entry must have, by the part that they belong to. A dot goes one level down.
 _OF_LAYOUT = ("cost", "n_iter", "final_phase_start", "active_dimensions")
@@ -31,10 +32,14 @@ _OF_MAP = (
 )
 _OF_FIT = (
     *(f"rates.{name}" for name in MODEL_FIELDS),
-    *("rates.fingerprint", "rates.per_sample", "row_marks.rates", "params.size_factors"),
+    *(
+        "rates.fingerprint",
+        "rates.per_sample",
+        "rates.prefix",
+        "row_marks.rates",
+        "params.size_factors",
+    ),
 )
-_OF_GRAPH = ("distances_key", "connectivities_key")
-_UNKNOWN_IN_FORMAT_1 = {"shallow_size": 0.5}  # As is usual in droplets.
 
 
 class UnusableEntryError(ValueError):
@@ -53,12 +58,6 @@ class UnusableEntryError(ValueError):
         return type(self), (self.key, self.name, self.problem)
 
 
-def new_entry(params: dict[str, Any], **contents: Any) -> dict[str, Any]:
-    """Return an entry for `uns`. None is left out, since older anndata cannot read it."""
-    params = {name: value for name, value in params.items() if value is not None}
-    return {"format_version": FORMAT_VERSION, "params": params, **contents}
-
-
 def is_ours(entry: Any) -> bool:
     """Whether a value of `uns` is an entry of this package, whole or not."""
     return (
@@ -75,14 +74,16 @@ def is_readable(entry: Any) -> bool:
 
 
 def kind_of(entry: Any) -> str | None:
-    """Return "map", "graph" or "scores", or None for what is not ours or too partial to tell."""
-    if not is_ours(entry):
-        return None
-    if isinstance(entry.get("basis"), str):
-        return "map"
-    if any(field in entry for field in _OF_GRAPH):
-        return "graph"
-    return "scores" if "basis" in entry["params"] else None
+    """Return "map", "graph" and so on, or None for what is not ours or too partial to tell."""
+    kind = entry.get("kind") or guessed_kind(entry) if is_ours(entry) else None
+    return None if kind == "map" and not isinstance(entry.get("basis"), str) else kind
+
+
+def keys_of(adata: AnnData, key: str) -> set[Place]:
+    """Return what belongs to the entry under `key`, outside it."""
+    entry = adata.uns.get(key)
+    keys = migrated(entry, key).get("keys", {}) if is_ours(entry) else {}
+    return {(at, str(name)) for at, names in keys.items() for name in np.ravel(names)}
 
 
 def is_placed(entry: Entry) -> bool:
@@ -104,11 +105,6 @@ def modalities_of(entry: Entry) -> list[str]:
         return [ONLY]
     names = [name for name, weight in weights.items() if np.any(weight)]
     return sorted(names, key=lambda name: (-weights[name], name))
-
-
-def modality_prefix(key: str, modality: str) -> str:
-    """Return what the keys in `obsm` of a modality's arrays begin with."""
-    return key if modality == ONLY else f"{key}_{modality}"
 
 
 def modality_params(params: Mapping[str, Any], modality: str) -> dict[str, Any]:
@@ -139,10 +135,8 @@ def read_entry(adata: AnnData, key: str, name: str = "adata", modality: str = ON
 
     One `modality` of a joint entry is returned as if it had been mapped alone.
     """
-    entry = adata.uns[key]
-    require_readable(entry, key)
-    for version in range(entry["format_version"], FORMAT_VERSION):
-        entry = _MIGRATIONS[version](entry) | {"format_version": version + 1}
+    require_readable(adata.uns[key], key)
+    entry = migrated(adata.uns[key], key)
     if modality != ONLY:
         own, params = entry["modalities"].get(modality), modality_params(entry["params"], modality)
         if not _has(own, "scale"):
@@ -162,37 +156,6 @@ def require_readable(entry: Entry, key: str) -> None:
             f"`uns[{key!r}]` has format version {entry['format_version']}, and this release of "
             f"psne_sc reads up to {FORMAT_VERSION}. Upgrade psne_sc."
         )
-
-
-def _from_format_1(entry: Entry) -> dict[str, Any]:
-    # Marks of None tell that the rows were never marked.
-    migrated = {"row_marks": dict.fromkeys(("map", "rates", "pairs")), **entry}
-    if isinstance(entry.get("rates"), Mapping):
-        per_sample = ["factors", "uncorrected"] if "batch_key" in entry["params"] else ["factors"]
-        migrated["rates"] = {**entry["rates"], "per_sample": per_sample, **_UNKNOWN_IN_FORMAT_1}
-    return migrated
-
-
-def _from_format_2(entry: Entry) -> dict[str, Any]:
-    """Fill in the divergence's numbers as they were then. They must not follow today's defaults."""
-    migrated, rates = dict(entry), entry.get("rates")
-    if isinstance(entry.get("row_marks"), Mapping):
-        migrated["row_marks"] = {**entry["row_marks"], OF_FORMAT_2: True}
-    if not isinstance(rates, Mapping):
-        return migrated
-    migrated["rates"] = {"is_amplified": False, **rates}
-    means = np.asarray(rates.get("mean_rates"))
-    if means.dtype.kind == "f" and means.size and np.all(np.isfinite(means) & (means > 0)):
-        migrated["rates"] |= {
-            "gene_weights": 1 / (1 + means / (5 * means.mean())),
-            "ceilings": 2 * means + 8,
-            "tempering": 0.25 if np.all(rates.get("is_tempered", False)) else 1.0,
-        }
-    return migrated
-
-
-# Each returns a copy in the next format. The user's entry stays as it is.
-_MIGRATIONS: dict[int, Callable[[Entry], dict[str, Any]]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def _required(entry: Entry) -> Iterator[str]:
@@ -242,12 +205,25 @@ def rare_type_key(key: str) -> str:
 
 def maps_in(adata: AnnData) -> dict[str, str]:
     """Return the key in `obsm` of each map, by its key in `uns`. Stale entries are left out."""
-    claims = {
-        key: entry["basis"]
-        for key, entry in adata.uns.items()
-        if kind_of(entry) == "map" and entry["basis"] in adata.obsm
-    }
-    return owners_among(adata, claims)
+    claims: dict[str, list[str]] = {}
+    for key, entry in adata.uns.items():
+        if kind_of(entry) == "map" and entry["basis"] in adata.obsm:
+            claims.setdefault(entry["basis"], []).append(key)
+    # Stored objects can hold both the default map's entry and that of `key_added="X_psne"`.
+    for basis, keys in claims.items():
+        if len(keys) > 1:
+            keys.sort(key=lambda key: (-_share_marked(adata, key, basis), key != basis))
+    return {keys[0]: basis for basis, keys in claims.items()}
+
+
+def _share_marked(adata: AnnData, key: str, basis: str) -> float:
+    """The share of the rows that an entry knows. Without marks, as after `tl.ingest`, a half."""
+    marks, coordinates = adata.uns[key].get("row_marks"), np.asarray(adata.obsm[basis])
+    if not isinstance(marks, Mapping) or "map" not in marks:
+        return 0.5
+    if not coordinates.size or coordinates.dtype.kind not in "iuf":
+        return 0.0
+    return float(are_among(mark_rows(None, coordinates)["map"], np.asarray(marks["map"])).mean())
 
 
 def find_map(adata: AnnData, key: Any, name: str = "adata") -> str:

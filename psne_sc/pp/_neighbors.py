@@ -20,7 +20,7 @@ from .._input.read.containers import MuData
 from .._input.read.dataset import read
 from .._input.read.select import select
 from .._report import warn
-from .._results import entries, writing
+from .._results import writing
 from .._running import running
 
 _EDGES_AT_ONCE = 16_384
@@ -108,18 +108,13 @@ def neighbors(
     # With `use_rep`, scanpy's tools make no PCA of the counts. There is no `metric`, which only
     # `sc.tl.ingest` insists on: it would compare these factors with another fit's, or with counts.
     params = {"n_neighbors": size, "method": "umap"}
-    params["use_rep"] = fit.factors_key(key)
+    fields, changes = fit.stored(adata, key)
+    params["use_rep"] = next(name for _, name in changes)
     params |= fit.params
-    fields, changes = fit.stored(key)
     changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
     changes["obsp", f"{prefix}connectivities"] = connectivities
-    changes["uns", key] = entries.new_entry(
-        params,
-        distances_key=f"{prefix}distances",
-        connectivities_key=f"{prefix}connectivities",
-        **fields,
-    )
-    return writing.write(adata, writing.replacing(adata, key) | changes, copy)
+    fields |= {f"{kind}_key": prefix + kind for kind in ("distances", "connectivities")}
+    return writing.store(adata, key, "graph", params, fields, changes, copy)
 
 
 def _by_distance(

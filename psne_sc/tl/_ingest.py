@@ -129,21 +129,19 @@ def ingest(
     found.report(entries.novelty_key(key), not align and entry["params"]["flavor"] == "fitted")
 
     basis = entry["basis"]
-    changes = writing.replacing(adata, key, basis) | writing.marking_empty(key, found.is_empty)
-    changes["obsm", basis] = found.placed.coordinates
-    changes["obs", entries.novelty_key(key)] = found.novelty
-    changes["uns", key] = entries.new_entry(
-        _of_new_cells(params, data, selection)
-        | {"check_values": bool(check_values), "align": align},
-        basis=basis,
-    )
+    owned = writing.marking_empty(key, found.is_empty)
+    owned["obsm", basis] = found.placed.coordinates
+    owned["obs", entries.novelty_key(key)] = found.novelty
+    params = _of_new_cells(params, data, selection)
+    params |= {"check_values": bool(check_values), "align": align}
+    changes: writing.Changes = {}
     for column, (name, carried) in enumerate(labels.items()):
         changes["obs", name] = carried.column(found.placed.carried[:, column])
         changes["obs", f"{name}_confidence"] = found.placed.confidences[:, column]
         # With the same categories, and the same palette or none, a label has one colour in both.
         colours = adata_ref.uns.get(f"{name}_colors")
         changes["uns", f"{name}_colors"] = None if colours is None else np.array(colours)
-    return writing.write(adata, changes, copy)
+    return writing.store(adata, key, "map", params, {"basis": basis}, owned, copy, changes)
 
 
 def _of_new_cells(params: Mapping[str, Any], data: Dataset, new: Selection) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from .._input.read.dataset import Part
 from .._input.read.grouping import REST, Grouping, grouping
 from .._input.selection import ONLY, Matrix
 from .._report import HINT, say, warn
-from .._results import entries, writing
+from .._results import writing
 from .._running import running
 from . import _marker_tables as for_scanpy
 from ._marker_inputs import gene_names, maps_lost_genes, read_to_rank, select_to_rank
@@ -116,7 +116,8 @@ def markers(
     >>> sc.pl.rank_genes_groups_dotplot(adata, n_genes=4, standard_scale="var")
     """
     writing.require_writable(adata, copy)
-    key = _free_key(adata, key_added)
+    key = DEFAULT_KEY if key_added is None else arguments.new_key(key_added)
+    writing.require_free(adata, key, "markers")
     check_values, pts = arguments.flag("check_values", check_values), arguments.flag("pts", pts)
     data = read_to_rank(adata, modality_key)
     compared = grouping(data.samples, groupby, groups, reference)
@@ -155,11 +156,11 @@ def markers(
     )
     if ONLY not in data.parts:
         params |= {"modality_key": data.modality_key, "modalities": list(selection.parts)}
-    entry = entries.new_entry(params, **for_scanpy.tables(found, genes, pts))
+    tables = for_scanpy.tables(found, genes, pts)
     if layer is not None and not is_mudata(adata) and for_scanpy.is_raw_needed(adata, genes):
-        entry["params"]["use_raw"] = True
+        params["use_raw"] = True
     say(f"    added uns[{key!r}]", HINT)
-    return writing.write(adata, changes | {("uns", key): entry}, copy)
+    return writing.store(adata, key, "markers", params, tables, {}, copy, given_away=changes)
 
 
 def _ranked(
@@ -201,16 +202,6 @@ def _why_not_compared(compared: Grouping, found: dict[str, Contrast], has_batche
         if has_batches
         else "have no counts. Filter such samples out."
     )
-
-
-def _free_key(adata: AnnData, key_added: str | None) -> str:
-    key = DEFAULT_KEY if key_added is None else arguments.new_key(key_added)
-    if entries.is_ours(old := adata.uns.get(key)) and "names" not in old:
-        raise ValueError(
-            f"`uns[{key!r}]` holds another kind of psne_sc result, which would be lost. "
-            "Choose a different `key_added`."
-        )
-    return key
 
 
 def _without_outliers(totals: Array, sizes: Array, compared: Grouping) -> Array:

@@ -113,24 +113,18 @@ def psne(
         layout, _ = found.laid_out(resolved, workers)
 
     params = found.params | ({"init_pos": init_pos} if isinstance(init_pos, str) else {})
-    fields, changes = found.stored(key, layout.coordinates)
+    fields, changes = found.stored(adata, key, layout.coordinates)
     changes["obsm", basis] = layout.coordinates
-    changes["uns", key] = entries.new_entry(
-        params,
-        basis=basis,
-        cost=layout.costs,
-        n_iter=len(layout.costs),
-        final_phase_start=layout.final_phase_start,
-        active_dimensions=layout.active_dimensions,
-        **fields,
-    )
+    fields |= {"basis": basis, "cost": layout.costs, "n_iter": len(layout.costs)}
+    fields["final_phase_start"] = layout.final_phase_start
+    fields["active_dimensions"] = layout.active_dimensions
     changes |= writing.marking_empty(key, found.counts.is_empty)
     labels = found.rare_types()
     if labels is not None:
         changes["obs", rare_type_key(key)] = labels
         say(f"    obs[{rare_type_key(key)!r}] names the rare types: {len(labels.categories)} found")
     say(f"    added obsm[{basis!r}] and uns[{key!r}]", HINT)
-    return writing.write(adata, writing.replacing(adata, key, basis) | changes, copy)
+    return writing.store(adata, key, "map", params, fields, changes, copy)
 
 
 def _start(samples: SampleTable, init_pos: Any, n_components: Any) -> Any:

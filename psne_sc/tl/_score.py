@@ -116,8 +116,7 @@ def score(
         divergence = rates.divergence(workers)
         scores = agreement(divergence, points, k, np.random.default_rng(seed), workers)
 
-    changes = {("obs", key): scores, ("uns", key): entries.new_entry(params)}
-    return writing.write(adata, changes, copy)
+    return writing.store(adata, key, "scores", params, {}, {("obs", key): scores}, copy)
 
 
 def _sources(adata: AnnData, basis: str) -> list[str]:
@@ -127,9 +126,9 @@ def _sources(adata: AnnData, basis: str) -> list[str]:
     for key in own:
         entries.require_readable(adata.uns[key], key)
     others = (basis.removeprefix("X_"), *default, entries.DEFAULT_KEY, "neighbors")
-    return [
-        key for key in dict.fromkeys([*own, *others]) if entries.is_readable(adata.uns.get(key))
-    ]
+    stored = {key: adata.uns.get(key) for key in (*own, *others)}
+    fits = [key for key, entry in stored.items() if entries.kind_of(entry) in ("map", "graph")]
+    return [key for key in fits if entries.is_readable(stored[key])]
 
 
 def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, Rates] | None:

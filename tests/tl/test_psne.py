@@ -35,7 +35,7 @@ def test_types_are_found(adata, flavor, n_components):
 
 def test_params_are_resolved(mapped):
     entry = mapped.uns["psne"]
-    assert entry["format_version"] == 3
+    assert entry["format_version"] == 4
     assert entry["params"] == {
         "flavor": "fitted",
         "use_raw": False,
