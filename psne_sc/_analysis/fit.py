@@ -24,6 +24,7 @@ from .._input.options.resolved import Resolved
 from .._input.selection import ONLY, Matrix, Selection
 from .._report import about, report_fit, report_layout, say, warn
 from .._results import contents, entries, marks, writing
+from . import pairing
 from .counts import checked_counts
 from .origin import OF_MODEL
 from .rare_types import joined_labels, rare_type_labels
@@ -97,6 +98,7 @@ def analysed(
     if not resolved.has_model:
         params = _recorded(resolved, selection.parts[ONLY], counts.parts[ONLY], None)
         return Analysis(selection, counts, None, {ONLY: 1.0}, {}, params, {})
+    pairing.warn_of_droplets(counts)
     fingerprints = {}
 
     def fit(name: str, own: Counts, samples: Array) -> FittedRates:
@@ -106,6 +108,7 @@ def analysed(
     given = {name: weight for name, weight in selection.weights.items() if name in counts.parts}
     joined = fit_jointly(counts, fit, given, resolved.rates.random_state, workers)
     _report(joined, selection, resolved)
+    pairing.warn_of_other_order(joined, given)
     params = entries.joint_params(
         {
             name: _recorded(resolved, selection.parts[name], joined.counts.parts[name], rates)

@@ -159,3 +159,12 @@ def test_columns_that_are_no_labels(adata, no_work, values, message):
     adata.obs["some"] = values
     with pytest.raises(ValueError, match=message):
         psne_sc.tl.psne(adata, labels_key="some")
+
+
+@pytest.mark.parametrize("rest", ["unassigned", None])
+def test_one_class_beside_cells_without_a_label_is_ignored(adata, rest):
+    adata.obs["some"] = np.where(adata.obs["label"] == "t0", "tumour", rest)
+    with pytest.warns(UserWarning, match="at least two labels.*so it is ignored") as told:
+        guided = embed(adata, labels_key="some", max_iter=2)
+    assert len(told) == 1
+    np.testing.assert_array_equal(guided, embed(adata, max_iter=2))

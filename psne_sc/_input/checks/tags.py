@@ -21,9 +21,11 @@ _FEATURE = re.compile(
 )
 _MOST_FEATURES = 2000  # Only the most abundant are looked at, since peaks are far too many.
 _ABOVE_BACKGROUND = 4  # A cell has this many times more of its own tag than other cells do.
-_MOST_TAGS_IN_CELL = 10
-# In this share of the cells, a tenth of the features hold that share of the counts over background.
-_TAGGED_CELLS, _TAGGED_COUNTS = 1 / 3, 0.8
+_FEWEST_TAGGED = 0.1  # Of the cells.
+# Guides: in this share of the tagged cells, a few features hold that share of the counts.
+_MOST_CELLS, _MOST_COUNTS, _MOST_IN_CELL = 0.6, 0.8, 10
+# Hashtags: they are few, and each is less correlated than this with any other.
+_MOST_HASHTAGS, _TOGETHER = 400, 0.3
 
 
 def are_named_so(modality: str, features: pd.Index) -> bool:
@@ -32,7 +34,7 @@ def are_named_so(modality: str, features: pd.Index) -> bool:
 
 
 def are_tags_or_no_counts(matrix: Any, columns: Array | None = None) -> bool:
-    """Whether cells have much of one feature or a few and little of the rest, or hold no counts."""
+    """Whether each cell has its own feature or a few, in no recurring sets, or holds no counts."""
     if matrix is None:
         return True
     rows = some_rows(matrix, columns)
@@ -43,9 +45,17 @@ def are_tags_or_no_counts(matrix: Any, columns: Array | None = None) -> bool:
     background = np.quantile(counts, 0.25, axis=0)
     excess = np.maximum(counts - background, 0)
     own = np.sort(excess * (counts >= _ABOVE_BACKGROUND * (background + 1)), axis=1)
-    n_own = int(np.clip(rows.shape[1] // 10, 1, _MOST_TAGS_IN_CELL))
-    is_tagged = own[:, -n_own:].sum(axis=1) > _TAGGED_COUNTS * excess.sum(axis=1)
-    return bool(is_tagged.mean() > _TAGGED_CELLS)
+    is_tagged, n_own = own.any(axis=1), int(np.clip(rows.shape[1] // 10, 1, _MOST_IN_CELL))
+    if is_tagged.mean() < _FEWEST_TAGGED:
+        return False
+    is_few = own[:, -n_own:].sum(axis=1) > _MOST_COUNTS * excess.sum(axis=1)
+    if is_few[is_tagged].mean() > _MOST_CELLS:
+        return True
+    # Ambient tags can hide that. But antibodies and genes rise together, and hashtags do not.
+    roots = np.sqrt(excess[:, np.ptp(excess, axis=0) > 0])
+    if not 1 < roots.shape[1] <= _MOST_HASHTAGS:
+        return False
+    return bool(np.median(np.sort(np.corrcoef(roots.T), axis=1)[:, -2]) < _TOGETHER)
 
 
 def among_features(

@@ -1,6 +1,7 @@
 """The same counts give the same map, however they are held."""
 
 import gzip
+import os
 import tracemalloc
 from functools import cache
 
@@ -177,6 +178,17 @@ def test_backed_results_that_cannot_be_stored_are_refused_first(tmp_path, no_wor
         psne_sc.tl.psne(backed[:50])
     with pytest.raises(ValueError, match="Leave `copy` out"):
         psne_sc.pp.neighbors(backed, copy=True)
+    backed.file.close()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="An open file cannot be cut there.")
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+def test_a_file_that_was_cut_short_while_open_is_named(form, tmp_path):
+    as_adata(form(COUNTS)).write_h5ad(path := tmp_path / "counts.h5ad")
+    backed = ad.read_h5ad(path, backed="r")
+    os.truncate(path, path.stat().st_size // 2)
+    with pytest.raises(OSError, match=r"counts\.h5ad', was cut short"):
+        psne_sc.tl.psne(backed)
     backed.file.close()
 
 
