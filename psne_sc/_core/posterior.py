@@ -13,6 +13,7 @@ from .arrays import Array, evenly_spaced
 from .fitted import FittedRates
 from .graph.divergence import RateDivergence
 from .model.counts import Counts
+from .model.strata import MOST_IN_EMPTY
 from .model.wild import WILD
 from .runtime.threads import Workers, blocks
 
@@ -39,9 +40,10 @@ class Posterior:
         rates = replace(rates, uncorrected=None)
         sizes, shares = model.relative(counts.samples.sizes), _shares(counts, rates)
         spreads = factors[evenly_spaced(len(factors), _BLOCK)].var(axis=0) + np.float32(1e-6)
-        # A faint sample is far shallower than the rest, and tells less than the prior does.
+        # A faint sample is all but empty, unlike the rest, and tells less than the prior does.
         others_are_deep = model.mean_rates.sum() >= ENOUGH_COUNTS
         is_faint = others_are_deep & (sizes * max(WILD, model.information.max()) < 1)
+        is_faint &= counts.samples.totals * model.noise.count_scale < MOST_IN_EMPTY
         if is_faint.mean() > 0.5:
             is_debris = is_faint
         elif is_faint.any():

@@ -10,19 +10,19 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array, Samples, evenly_spaced, row_range, sample_rows, with_ones
+from ..arrays import Array, evenly_spaced, row_range, sample_rows, with_ones
 from ..options import RateOptions
 from ..runtime.threads import Workers
 from ..tallies import gene_totals
 from .exponentials import LARGEST_LOG_MEAN
-from .features import FEWEST_FITTED
+from .features import FEWEST_FITTED, USUAL_GENES
 from .geometry import TEMPERING, ceilings, gene_weights
 from .modality import Modality
 from .model import RateModel
 from .noise import Noise
-from .rank import starting_factors
+from .rank import MOST_FACTORS, starting_factors
 from .regression import Design
-from .wild import WILD, is_wild
+from .strata import depth_strata, merged
 
 # A small matrix is noisier and gains more from further rounds, which cost it little.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ENTRIES_IN_ALL_ROUNDS = 3, 12, 30_000_000
@@ -44,24 +44,30 @@ _BLOCK = 128
 
 
 def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> RateModel:
-    """Fit the model on a random sample that grows with the data, up to a limit."""
+    """Fit the model. Populations of very unequal depth are each fitted as if they were alone."""
     samples, genes, noise = modality.samples, modality.features(options.n_top_genes), modality.noise
-    usable = _usable_samples(samples)
-    for_counts = int(_COUNTS_WANTED / (noise.count_scale * samples.totals[usable].mean()))
-    wanted = max(len(usable) // 20, for_counts, FEWEST_FITTED)
-    n_fitted = min(wanted, _MOST_FITTED, _MOST_FITTED_ENTRIES // len(genes))
-    rows = sample_rows(usable, n_fitted, np.random.default_rng([options.random_state, 0]))
-    task = partial(_fit, genes, samples.sizes[rows], noise, options)
-    return samples.source.only(genes).apply(task, rows, workers)
+    strata = depth_strata(samples, noise.count_scale)
+    if len(strata) > 1 and options.n_top_genes is None and len(genes) >= USUAL_GENES:
+        # The deepest samples had by far the most say in the genes.
+        for rows in sorted(strata, key=lambda rows: samples.sizes[rows[0]])[:-1]:
+            genes = np.union1d(genes, modality.of_rows(rows, workers).features(USUAL_GENES))
+    models, n_fitted = [], []
+    for usable in strata:
+        n_wanted = _n_wanted(noise.count_scale * samples.totals[usable], len(genes))
+        rows = sample_rows(usable, n_wanted, np.random.default_rng([options.random_state, 0]))
+        task = partial(_fit, genes, samples.sizes[rows], noise, options)
+        models.append(samples.source.only(genes).apply(task, rows, workers))
+        n_fitted.append(len(rows))
+    if len(models) == 1:
+        return models[0]
+    shares = np.array([len(rows) for rows in strata]) / sum(map(len, strata))
+    return merged(models, np.array(n_fitted), shares, options.n_factors or MOST_FACTORS)
 
 
-def _usable_samples(samples: Samples) -> Array:
-    """The samples that may enter the fit: neither wild nor all but empty. All are projected."""
-    sizes = samples.sizes
-    usable = np.flatnonzero((sizes > 0) & ~is_wild(samples.totals, sizes))
-    # The size of the sample that a typical count is in, which empty droplets hardly change.
-    typical = np.quantile(sizes[usable], 0.5, weights=sizes[usable], method="inverted_cdf")
-    return usable[sizes[usable] >= typical / WILD]
+def _n_wanted(totals: Array, n_genes: int) -> int:
+    """The size of the random sample to fit on, which grows with the data up to a limit."""
+    wanted = max(len(totals) // 20, int(_COUNTS_WANTED / totals.mean()), FEWEST_FITTED)
+    return min(wanted, _MOST_FITTED, _MOST_FITTED_ENTRIES // n_genes)
 
 
 def _fit(

@@ -77,7 +77,8 @@ def _values_of_noise(shape: tuple[int, int], width: int, rng: np.random.Generato
         [np.sqrt(long - steps), np.sqrt(short - steps[1:])], [0, 1], (short, short), "csr"
     )
     start = rng.standard_normal((short, width), np.float32)
-    return leading_directions(noise.dot, noise.T.dot, start)[1]
+    # Residuals are centred, which leaves their variance one direction fewer.
+    return leading_directions(noise.dot, noise.T.dot, start)[1] * np.sqrt(short / max(short - 1, 1))
 
 
 def residual_directions(

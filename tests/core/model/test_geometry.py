@@ -11,7 +11,7 @@ from psne_sc._core.model.geometry import gene_weights
 
 
 def fitted_rates(counts):
-    return PSNE(max_iter=1).fit(counts)._reference.rates
+    return PSNE(max_iter=1).fit(counts)._reference.parts[""].rates
 
 
 @pytest.mark.parametrize("spread", [0.1, 2])
