@@ -1,6 +1,6 @@
 """What reading a user's object gives: modalities as plain matrices, with what is known of them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,19 +36,20 @@ class Matrix:
 
     name: str
     values: Any
-    label: str  # The code by which the user reaches the values.
+    code: str  # By which the user reaches the holder, such as "adata".
+    label: str  # Likewise the values, in backticks.
     sample_names: pd.Index
     gene_names: pd.Index
     samples: Array  # By row, the sample that it is among those of all modalities.
     columns: SampleColumns
-    # Yields warnings, given the mask of the features that are used in the end.
-    feature_warnings: Callable[[Array], Iterable[str | None]]
     mask: Array | None = None
     sizes: Array | None = None  # None: each sample's total.
     # The `layer`, `use_raw`, `mask_var` and `size_factors` that hold for this modality.
     options: Mapping[str, Any] = field(default_factory=dict)
     # Where else counts may be, by the argument that would choose them.
     alternatives: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    # Columns that tell each feature's kind, with the code for the mask of the kind {}.
+    types: tuple[tuple[pd.Series, str], ...] = ()
     warnings: tuple[str, ...] = ()  # They are given when the values are checked.
 
     @property

@@ -153,11 +153,12 @@ def _stale(adata: AnnData, key: str, basis: str | None, new: Changes) -> set[Pla
     }
     stale = {place for other in (key, *old) for place in (("uns", other), *keys_of(adata, other))}
     # Joining objects drops `uns` and keeps the rest, which is then known by its names alone.
-    arrays = per_sample_keys(key)
-    is_orphan = key == DEFAULT_KEY or (basis in adata.obsm and arrays["factors"] in adata.obsm)
+    prefixes = key, *(f"{key}_{modality}" for modality in getattr(adata, "mod", ()))
+    arrays = {name for prefix in prefixes for name in per_sample_keys(prefix).values()}
+    is_orphan = key == DEFAULT_KEY or (basis in adata.obsm and arrays & {*adata.obsm})
     if basis is not None and is_orphan and not entries.is_ours(adata.uns.get(key)):
         old[key] = basis
-        stale |= {("obs", entries.score_key(basis)), *(("obsm", name) for name in arrays.values())}
+        stale |= {("obs", entries.score_key(basis)), *(("obsm", name) for name in arrays)}
     for other in old:
         ends = entries.empty_key, entries.novelty_key, entries.rare_type_key
         stale |= {("obs", named(other)) for named in ends}

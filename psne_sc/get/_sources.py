@@ -54,6 +54,8 @@ def sources_of(
     sources = []
     for name in filter(owners.tolist().__contains__, mapped):
         part, genes = data.parts[name], contents.read_genes(adata, key, modality=name)
+        if not len(part.samples):  # Every cell lacks it.
+            continue
         matrix = of_part(part, options[name] | _size_factors(part, params[name]), batches)
         matrix = depth.counted_as_mapped(part, matrix, genes, params[name].get("mask_var"))
         positions = np.flatnonzero(owners == name)

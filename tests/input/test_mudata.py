@@ -79,6 +79,18 @@ def test_a_subset_that_a_modality_hardly_covers_is_mapped_by_the_others(mdata, n
     assert folds(result, "lineage").equals(folds(subset["rna"].copy(), "lineage"))
 
 
+def test_such_a_subset_of_a_map_has_no_rates_in_that_modality(mdata):
+    subset = mapped(changed(mdata, protein=mdata["protein"][120:]))[:120].copy()
+    assert psne_sc.get.rates(subset, ["g0", "ab0"]).isna().mean().tolist() == [0, 1]
+
+
+def test_arrays_are_found_in_the_modalities(mdata):
+    start = mdata["rna"].obsm["X_pca"] = np.random.default_rng(0).normal(size=(N, 2))
+    expected = mapped(mdata, init_pos=start).obsm["X_psne"]
+    for key in ("X_pca", "rna:X_pca"):
+        np.testing.assert_array_equal(mapped(mdata, init_pos=key).obsm["X_psne"], expected)
+
+
 def test_a_modality_of_zeros_is_left_out(mdata):
     mdata["protein"].X[:] = 0
     with pytest.warns(UserWarning, match="'Antibody Capture' has no counts"):

@@ -10,6 +10,7 @@ from helpers import clustered, embed
 
 import psne_sc
 from psne_sc._input.checks import pitfalls
+from psne_sc._input.checks.features import feature_warnings
 from psne_sc._input.read.dataset import read
 from psne_sc._input.read.matrix import of_array
 from psne_sc._input.read.select import select
@@ -27,7 +28,7 @@ def warnings(data, **options):
         select(read(data), options) if isinstance(data, ad.AnnData) else of_array(data, options)
     )
     (only,) = selection.parts.values()
-    return [*selection.warnings, *only.warnings, *filter(None, only.feature_warnings(only.used))]
+    return [*selection.warnings, *only.warnings, *filter(None, feature_warnings(only))]
 
 
 def advice(message, **names):

@@ -15,7 +15,7 @@ from ..selection import Matrix
 from ..sources import as_source
 from ..sources.matrices import ROWS_TO_JUDGE
 from . import pitfalls
-from .features import is_expression
+from .features import feature_warnings, is_expression
 from .values import guess_rounded, guess_transform
 
 MOST_COUNTS_WORK = 2e13  # Samples x nonzero counts, for the divergence between counts.
@@ -81,8 +81,11 @@ def checked_values(matrix: Matrix, check_values: bool, workers: Workers) -> Coun
     Every call reads its counts through this.
     """
     counts = valid_counts(matrix, check_values, workers)
-    of_features = matrix.feature_warnings(matrix.used)
-    warnings = *matrix.warnings, *of_features, pitfalls.unfiltered(counts.survey.totals)
+    warnings = (
+        *matrix.warnings,
+        *feature_warnings(matrix),
+        pitfalls.unfiltered(counts.survey.totals),
+    )
     for warning in dict.fromkeys(filter(None, (*warnings, _describe_copies(matrix, counts)))):
         warn(warning)
     hashes = counts.survey.hashes

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array, evenly_spaced
+from ..selection import Matrix
 from ..sources import some_rows
 
 _NAMES_TO_JUDGE = 2000
@@ -62,102 +62,90 @@ _OF_GENES_OR_PEAKS = _OF_GENES + r"|chr\w+[:_-]\d+[_-]\d+"
 _FEWEST_GENES = 3  # These families hold about one gene in twelve.
 
 
-@dataclass(frozen=True)
-class FeatureTypes:
-    """A column of `var` that tells each feature's kind of measurement."""
-
-    values: pd.Series
-    recipe: str  # Code for the mask of one type, with {} for the type.
-
-
-@dataclass(frozen=True)
-class NamedMatrix:
-    """Counts with their names, and the code by which the user reaches them."""
-
-    matrix: Any
-    samples: pd.Index
-    features: pd.Index
-    owner: str  # Such as "adata" or "X".
-    feature_code: str  # Such as "adata.raw.var_names".
-    leave_out: str  # How to apply a mask, with {} for it.
-    types: tuple[FeatureTypes, ...] = ()
-
-    def warnings(self, used: Array) -> Iterator[str | None]:
-        """Yield the warnings that apply if only these features are used."""
-        if is_transposed(self.samples, self.features):
-            yield (
-                f"`{self.owner}` looks transposed: its features are named like "
-                f"{self.features[0]!r}, and its samples like {self.samples[0]!r}. Cells must be "
-                f"rows, and genes columns. If they are not, pass `{self.owner}.T`."
-            )
-            return
-        mixed = [warning for types in self.types if (warning := self._mixed_types(types, used))]
-        yield from mixed
-        yield self._not_genes(used, (_CONTROLS, _TAGS) if mixed else ())
-        yield self._not_samples()
-
-    def _mixed_types(self, types: FeatureTypes, used: Array) -> str | None:
-        sizes = types.values[used].dropna().astype(object).value_counts()
-        if len(sizes) < 2 or are_biotypes(sizes.index):
-            return None
-        main = next((k for k in sizes.index if _EXPRESSION.fullmatch(str(k))), sizes.index[0])
-        listed = ", ".join(f"{size:,} {kind!r}" for kind, size in sizes.iloc[:5].items())
-        key = f"`modality_key={types.values.name!r}`"
-        offer = f"To use each type as a modality, pass {key}. " * (self.owner == "adata")
-        return (
-            f"The features are of mixed types (`var[{types.values.name!r}]`: {listed}). A few "
-            f"hashtags or antibodies can outweigh all the genes, and split every cell type. {offer}"
-            f"To use one type, {self._advice(types.recipe.replace('{}', repr(main)), used)}"
+def feature_warnings(matrix: Matrix) -> Iterator[str | None]:
+    """Yield the warnings about the features that are used, and about the samples."""
+    if is_transposed(matrix.sample_names, matrix.gene_names):
+        yield (
+            f"`{matrix.code}` looks transposed: its features are named like "
+            f"{matrix.gene_names[0]!r}, and its samples like {matrix.sample_names[0]!r}. Cells "
+            f"must be rows, and genes columns. If they are not, pass `{matrix.code}.T`."
         )
+        return
+    mixed = [warning for each in matrix.types if (warning := _mixed_types(matrix, *each))]
+    yield from mixed
+    yield _not_genes(matrix, (_CONTROLS, _TAGS) if mixed else ())
+    yield _not_samples(matrix)
 
-    def _not_genes(self, used: Array, warned_of: tuple[str, ...]) -> str | None:
-        if self.features.inferred_type != "string" or _are_words(self.features):
-            return None
-        found = {}
-        for pattern in _KINDS:
-            some = np.flatnonzero(used & _matches(self.features, pattern))
-            # A kind that makes up most of the features is what the user set out to map.
-            if pattern in warned_of or not 0 < len(some) < used.sum() / 2:
-                continue
-            if pattern in (_UNASSIGNED, _ANNOTATIONS) or self._share(some, used) >= _LEAST_SHARE:
-                found[pattern] = self.features[some]
-        if not found:
-            return None
-        names = [str(name) for some in found.values() for name in some]
-        mask = f"~{self.feature_code}.isin({names})"
-        if len(names) > _MOST_LISTED:
-            mask = f"~{self.feature_code}.str.fullmatch(r'{_covering(found)}', case=False)"
-        listed = "; ".join(
-            f"{_KINDS[pattern]} ({len(some):,}, such as {some[0]!r})"
-            for pattern, some in found.items()
-        )
-        return (
-            f"Some features seem not to be genes: {listed}. They count towards each sample's "
-            "depth, and can part samples by how they were prepared. To leave them out, "
-            + self._advice(mask, used)
-        )
 
-    def _not_samples(self) -> str | None:
-        if self.samples.dtype.kind in "iuf" or isinstance(self.samples, pd.MultiIndex):
-            return None
-        names = [str(name) for name in self.samples[self.samples.isin(_NOT_SAMPLES)]]
-        if not names or _are_words(self.samples):
-            return None
-        rows = "index" if self.feature_code.endswith("columns") else "obs_names"
-        return (
-            f"The rows {names} seem to be totals or annotations of the genes, as featureCounts "
-            f"writes them, not samples. Pass `{self.owner}[~{self.owner}.{rows}.isin({names})]`."
-        )
+def _mixed_types(matrix: Matrix, types: pd.Series, recipe: str) -> str | None:
+    sizes = types[matrix.used].dropna().astype(object).value_counts()
+    if len(sizes) < 2 or are_biotypes(sizes.index):
+        return None
+    main = next((k for k in sizes.index if _EXPRESSION.fullmatch(str(k))), sizes.index[0])
+    listed = ", ".join(f"{size:,} {kind!r}" for kind, size in sizes.iloc[:5].items())
+    key = f"`modality_key={types.name!r}`"
+    offer = f"To use each type as a modality, pass {key}. " * (matrix.code == "adata")
+    return (
+        f"The features are of mixed types (`var[{types.name!r}]`: {listed}). A few "
+        f"hashtags or antibodies can outweigh all the genes, and split every cell type. {offer}"
+        f"To use one type, {_advice(matrix, recipe.replace('{}', repr(main)))}"
+    )
 
-    def _share(self, some: Array, used: Array) -> float:
-        """The share of the used features' counts that some of them hold."""
-        counts = some_rows(self.matrix)
-        totals = np.bincount(counts.indices, counts.data, len(used))
-        return float(totals[some].sum() / (totals[used].sum() or 1))
 
-    def _advice(self, mask: str, used: Array) -> str:
-        ending = "." if used.all() else ", joined to any present mask with `&`."
-        return self.leave_out.replace("{}", mask) + ending
+def _not_genes(matrix: Matrix, warned_of: tuple[str, ...]) -> str | None:
+    if matrix.gene_names.inferred_type != "string" or _are_words(matrix.gene_names):
+        return None
+    found = {}
+    for pattern in _KINDS:
+        some = np.flatnonzero(matrix.used & _matches(matrix.gene_names, pattern))
+        # A kind that makes up most of the features is what the user set out to map.
+        if pattern in warned_of or not 0 < len(some) < matrix.used.sum() / 2:
+            continue
+        if pattern in (_UNASSIGNED, _ANNOTATIONS) or _share(matrix, some) >= _LEAST_SHARE:
+            found[pattern] = matrix.gene_names[some]
+    if not found:
+        return None
+    raw = ".raw" * bool(matrix.options.get("use_raw"))
+    code = "X.columns" if matrix.code == "X" else f"{matrix.code}{raw}.var_names"
+    names = [str(name) for some in found.values() for name in some]
+    mask = f"~{code}.isin({names})"
+    if len(names) > _MOST_LISTED:
+        mask = f"~{code}.str.fullmatch(r'{_covering(found)}', case=False)"
+    listed = "; ".join(
+        f"{_KINDS[pattern]} ({len(some):,}, such as {some[0]!r})" for pattern, some in found.items()
+    )
+    return (
+        f"Some features seem not to be genes: {listed}. They count towards each sample's "
+        "depth, and can part samples by how they were prepared. To leave them out, "
+        + _advice(matrix, mask)
+    )
+
+
+def _not_samples(matrix: Matrix) -> str | None:
+    if matrix.sample_names.dtype.kind in "iuf" or isinstance(matrix.sample_names, pd.MultiIndex):
+        return None
+    names = [str(name) for name in matrix.sample_names[matrix.sample_names.isin(_NOT_SAMPLES)]]
+    if not names or _are_words(matrix.sample_names):
+        return None
+    rows = "index" if matrix.code == "X" else "obs_names"
+    return (
+        f"The rows {names} seem to be totals or annotations of the genes, as featureCounts "
+        f"writes them, not samples. Pass `{matrix.code}[~{matrix.code}.{rows}.isin({names})]`."
+    )
+
+
+def _share(matrix: Matrix, some: Array) -> float:
+    """The share of the used features' counts that some of them hold."""
+    counts = some_rows(matrix.values)
+    totals = np.bincount(counts.indices, counts.data, len(matrix.used))
+    return float(totals[some].sum() / (totals[matrix.used].sum() or 1))
+
+
+def _advice(matrix: Matrix, mask: str) -> str:
+    ending = "." if matrix.used.all() else ", joined to any present mask with `&`."
+    if matrix.code == "X":
+        return f"fit on `X.loc[:, {mask}]`{ending}"
+    return f"make the map, graph or markers with `mask_var={mask}`{ending}"
 
 
 def are_biotypes(kinds: Iterable[Any]) -> bool:

@@ -9,7 +9,6 @@ import pandas as pd
 from ..._core.arrays import Array
 from ..checks import pitfalls
 from ..checks.counts import require_samples
-from ..checks.features import FeatureTypes, NamedMatrix
 from ..options import arguments
 from ..options.arguments import AUTO, Default
 from ..selection import ONLY, Matrix, SampleColumns, Selection
@@ -40,28 +39,20 @@ def of_part(part: Part, options: Mapping[str, Any], columns: SampleColumns) -> M
     mask, warning = _mask(part, mask_var, use_raw), None
     if mask_var is AUTO and mask is not None:
         mask_var, warning = FLAGS, pitfalls.unasked_mask(mask)
-    named = NamedMatrix(
-        values,
-        part.holder.obs_names,
-        part.features(use_raw),
-        part.code,
-        f"{part.code}{'.raw' * bool(use_raw)}.var_names",
-        "make the map, graph or markers with `mask_var={}`",
-        tuple(_feature_types(part, use_raw)),
-    )
     return Matrix(
         part.name,
         values,
+        part.code,
         label,
-        named.samples,
-        named.features,
+        part.holder.obs_names,
+        part.features(use_raw),
         part.samples,
         columns if part.name == ONLY else columns[part.samples],
-        named.warnings,
         mask,
         _sizes(sizes, len(part.samples)),
         {**options, "mask_var": None if mask is None else mask_var},
         alternatives,
+        tuple(_feature_types(part, use_raw)),
         (warning,) if warning else (),
     )
 
@@ -78,12 +69,8 @@ def of_array(matrix: Any, asked: Mapping[str, Any], *, is_query: bool = False) -
     columns, warnings = of_arrays(asked, samples, n_samples, is_query)
     samples = pd.RangeIndex(n_samples) if samples is None else samples
     genes = pd.RangeIndex(n_genes) if genes is None else genes
-    named = NamedMatrix(values, samples, genes, "X", "X.columns", "fit on `X.loc[:, {}]`")
-    rows = np.arange(n_samples)
-    options = {"size_factors": asked.get("size_factors")}
-    only = Matrix(
-        ONLY, values, "`X`", samples, genes, rows, columns, named.warnings, None, sizes, options
-    )
+    rows, options = np.arange(n_samples), {"size_factors": asked.get("size_factors")}
+    only = Matrix(ONLY, values, "X", "`X`", samples, genes, rows, columns, None, sizes, options)
     covariates = column_names(asked.get("covariates"))
     if covariates is None and columns.covariates is not None:
         covariates = pd.Index([f"column {i}" for i in range(columns.covariates.shape[1])])
@@ -99,14 +86,14 @@ def flags_of(part: Part, use_raw: Any) -> Array | None:
     return flags if flags.any() else None
 
 
-def _feature_types(part: Part, use_raw: Any) -> Iterator[FeatureTypes]:
+def _feature_types(part: Part, use_raw: Any) -> Iterator[tuple[pd.Series, str]]:
     code, raw = part.code, ".raw" * bool(use_raw)
     for types in part.feature_types(use_raw):
         recipe = f"{code}{raw}.var[{types.name!r}] == {{}}"
         if types.name not in part.var(use_raw).columns:
             others = f"{code}.var_names[{code}.var[{types.name!r}] != {{}}]"
             recipe = f"~{code}.raw.var_names.isin({others})"
-        yield FeatureTypes(types, recipe)
+        yield types, recipe
 
 
 def _mask(part: Part, mask_var: Any, use_raw: Any) -> Array | None:

@@ -1,5 +1,6 @@
 """One table of all samples: `obs`, and in a MuData the modalities' own `obs` too."""
 
+from collections import ChainMap
 from collections.abc import Iterable
 from typing import Any
 
@@ -19,15 +20,19 @@ class SampleTable:
     def __init__(self, data: AnnData | MuData, code: str = "adata") -> None:
         self.code = code  # By which the user reaches the object.
         self.names: pd.Index = data.obs_names
-        self.obsm = data.obsm
         self._obs = data.obs
         self._modalities = dict(data.mod) if is_mudata(data) else {}
         # The modalities' columns, by their plain names and as muon's "rna:name".
         self._homes: dict[Any, list[tuple[str, str]]] = {}
+        arrays: dict[str, Any] = {}  # Likewise their `obsm`, where it has a row for every cell.
         for modality, part in self._modalities.items():
             for column in part.obs.columns:
                 for key in (column, f"{modality}:{column}"):
                     self._homes.setdefault(key, []).append((modality, column))
+            if part.obsm and part.obs_names.equals(self.names):
+                for key in part.obsm:
+                    arrays = dict.fromkeys((key, f"{modality}:{key}"), part.obsm[key]) | arrays
+        self.obsm = ChainMap(data.obsm, arrays)
         self.keys = list(dict.fromkeys([*self._obs.columns, *self._homes]))
 
     def __len__(self) -> int:

@@ -113,6 +113,8 @@ def by_modality(data: Dataset, asked: Mapping[str, Any]) -> dict[str, dict[str, 
     own: dict[str, dict[str, Any]] = {name: {} for name in data.parts}
     for option in filter(asked.__contains__, BY_MODALITY):
         value = asked[option]
+        if ONLY in data.parts and isinstance(value, Mapping):
+            raise ValueError(f"`{option}` is by modality, but there is one matrix. Pass one value.")
         if ONLY in data.parts:
             value = {ONLY: value}
         elif not isinstance(value, Mapping):
