@@ -21,7 +21,7 @@ FORMAT_VERSION = 4
 DEFAULT_KEY, DEFAULT_BASIS = "psne", "X_psne"
 
 Entry = Mapping[str, Any]
-Place = tuple[str, str]  # An attribute of an object, such as "obsm", and a key in it.
+Slot = tuple[str, str]  # An attribute of an object, such as "obsm", and a key in it.
 
 # The fields that an entry must have, by the part that they belong to. A dot goes one level down.
 _OF_LAYOUT = ("cost", "n_iter", "final_phase_start", "active_dimensions")
@@ -79,7 +79,7 @@ def kind_of(entry: Any) -> str | None:
     return None if kind == "map" and not isinstance(entry.get("basis"), str) else kind
 
 
-def keys_of(adata: AnnData, key: str) -> set[Place]:
+def keys_of(adata: AnnData, key: str) -> set[Slot]:
     """Return what belongs to the entry under `key`, outside it."""
     entry = adata.uns.get(key)
     keys = migrated(entry, key).get("keys", {}) if is_ours(entry) else {}

@@ -63,7 +63,7 @@ def pack_marks(rates: FittedRates | None, coordinates: Array | None = None) -> d
 
 
 def are_among(marks: Array, stored: Array) -> Array:
-    """As `np.isin`, which is slow. Mostly the rows are all there, and sorting tells that."""
+    """Do what `np.isin` does, but quickly in the usual case that no row has changed."""
     stored = np.sort(stored, axis=None)
     if np.array_equal(np.sort(marks), stored):
         return np.ones(len(marks), bool)

@@ -13,9 +13,9 @@ from .._input.read.containers import is_mudata, require_annotated
 from .._report import WARNING, say
 from . import entries
 from .contents import per_sample_keys
-from .entries import DEFAULT_KEY, FORMAT_VERSION, Place, keys_of, kind_of, maps_in
+from .entries import DEFAULT_KEY, FORMAT_VERSION, Slot, keys_of, kind_of, maps_in
 
-Changes = dict[Place, Any]  # What to write where. None removes the key.
+Changes = dict[Slot, Any]  # What to write where. None removes the key.
 
 # What scVelo, velocyto, dynamo and CellRank derive from a map, with {} for its name.
 _DERIVED = {
@@ -41,11 +41,8 @@ def require_writable(adata: AnnData, copy: Any) -> None:
             "What is backed by a file cannot be copied in memory. Leave `copy` out: the result is "
             "stored in the object, and the file stays as it is."
         )
-    if (
-        wants_copy
-        and holders
-        and not np.any([adata.obs_names.isin(h.obs_names) for h in holders], 0).all()
-    ):
+    is_held = [adata.obs_names.isin(holder.obs_names) for holder in holders if wants_copy]
+    if is_held and not np.any(is_held, axis=0).all():
         raise ValueError(
             "`adata.obs` has cells that are in no modality, and a copy would drop them. Call "
             "`adata.update()` after filtering the modalities."
@@ -104,14 +101,11 @@ def store(
     target = adata.copy() if copy else adata
     if not target.obs_names.equals(adata.obs_names):  # Copying can reorder a MuData's cells.
         rows = adata.obs_names.get_indexer(target.obs_names)
-        for (attribute, name), value in changes.items():
-            if value is not None and attribute != "uns":
-                changes[attribute, name] = (
-                    value[rows][:, rows] if attribute == "obsp" else value[rows]
-                )
-    before = {
-        at: getattr(target, at[0])[at[1]] for at in changes if at[1] in getattr(target, at[0])
-    }
+        for slot, value in changes.items():
+            if value is not None and slot[0] != "uns":
+                changes[slot] = value[rows][:, rows] if slot[0] == "obsp" else value[rows]
+    present = [(at, name) for at, name in changes if name in getattr(target, at)]
+    before = {(at, name): getattr(target, at)[name] for at, name in present}
     try:
         _apply(target, changes)
     except BaseException:
@@ -133,17 +127,17 @@ def _apply(adata: AnnData, changes: Changes) -> None:
             del getattr(adata, attribute)[key]
 
 
-def _of_others(adata: AnnData, *keys: str, with_maps: bool = True) -> set[Place]:
+def _of_others(adata: AnnData, *keys: str, with_maps: bool = True) -> set[Slot]:
     """What belongs to the entries under other keys, with or without their maps' coordinates."""
     maps = maps_in(adata)
     others = [
         k for k in adata.uns if k not in keys and (k in maps or kind_of(adata.uns[k]) != "map")
     ]
-    places = {place for other in others for place in keys_of(adata, other)}
-    return places if with_maps else places - {("obsm", basis) for basis in maps.values()}
+    slots = {slot for other in others for slot in keys_of(adata, other)}
+    return slots if with_maps else slots - {("obsm", basis) for basis in maps.values()}
 
 
-def _stale(adata: AnnData, key: str, basis: str | None, new: Changes) -> set[Place]:
+def _stale(adata: AnnData, key: str, basis: str | None, new: Changes) -> set[Slot]:
     """What goes with the entry under `key`, and with each map whose coordinates are overwritten."""
     lost = {maps_in(adata).get(key), *(name for at, name in new if at == "obsm")}
     old = {
@@ -151,7 +145,7 @@ def _stale(adata: AnnData, key: str, basis: str | None, new: Changes) -> set[Pla
         for other, entry in adata.uns.items()
         if kind_of(entry) == "map" and (other == key or entry["basis"] in lost)
     }
-    stale = {place for other in (key, *old) for place in (("uns", other), *keys_of(adata, other))}
+    stale = {slot for other in (key, *old) for slot in (("uns", other), *keys_of(adata, other))}
     # Joining objects drops `uns` and keeps the rest, which is then known by its names alone.
     prefixes = key, *(f"{key}_{modality}" for modality in getattr(adata, "mod", ()))
     arrays = {name for prefix in prefixes for name in per_sample_keys(prefix).values()}
@@ -170,7 +164,7 @@ def _stale(adata: AnnData, key: str, basis: str | None, new: Changes) -> set[Pla
     return stale | {("uns", f"{name}_colors") for at, name in stale if at == "obs"}
 
 
-def _derived(adata: AnnData, basis: str) -> Iterator[Place]:
+def _derived(adata: AnnData, basis: str) -> Iterator[Slot]:
     """Yield what was computed from a map's coordinates, by this package or by others."""
     scores = entries.score_key(basis)  # That of "k" is also that of "X_k".
     if (

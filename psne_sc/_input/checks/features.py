@@ -46,7 +46,7 @@ _KINDS = {
     _CONTROLS: "control probes",
     _TAGS: "antibodies or hashtags",
 }
-# The same words as whole names of rows. Samples may be far too many for a pattern.
+# Rows that are annotations. They are listed, since a pattern is slow on millions of samples.
 _NOT_SAMPLES = [
     spelt(word)
     for word in ("chr", "start", "end", "strand", "length", "gene_length", "total", "totals", "sum")

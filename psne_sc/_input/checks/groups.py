@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..._core.arrays import Array
 from . import pitfalls
@@ -31,25 +30,3 @@ def batch_codes(
     codes = {label: group_codes(values, label, n_samples) for label, values in columns.items()}
     warnings = [pitfalls.not_batches(pd.Series(columns[c]), codes[c], c) for c in columns]
     return (np.column_stack(list(codes.values())) if codes else None), warnings
-
-
-def as_columns(values: Any, argument: str, n_samples: int) -> dict[str, Any]:
-    """Split one value or a row of them for each sample, or a list of columns, by their labels."""
-    if values is None:
-        return {}
-    table = as_table(values, n_samples)
-    if not isinstance(table, pd.DataFrame):
-        return {f"`{argument}`": table}
-    return {f"Column {i} of `{argument}`": table.iloc[:, i] for i in range(table.shape[1])}
-
-
-def as_table(values: Any, n_samples: int) -> Any:
-    """Return several columns as a DataFrame in which each keeps its type, and one as it is."""
-    if isinstance(values, list | tuple) and len(values) != n_samples:
-        if values and all(np.shape(column) == (n_samples,) for column in values):
-            return pd.DataFrame({i: pd.Series(c).array for i, c in enumerate(values)})
-    elif isinstance(values, pd.MultiIndex):
-        return values.to_frame(index=False, allow_duplicates=True)
-    if isinstance(values, pd.DataFrame) or sparse.issparse(values) or np.ndim(values) != 2:
-        return values
-    return pd.DataFrame(np.asarray(values))

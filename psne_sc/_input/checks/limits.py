@@ -19,6 +19,7 @@ _BYTES_PER_SUM, _BYTES_PER_MARKER = 32, 80  # For a gene in a stratum, and in a 
 
 
 def refuse_unreasonable(n_samples: int, options: LayoutOptions) -> None:
+    """Refuse a layout whose time or memory would grow beyond use."""
     way_out = f"there are {n_samples:,}. Use flavor='fitted', or a subsample."
     if options.flavor == "paper" and n_samples > MOST_PAPER_SAMPLES:
         raise ValueError(

@@ -8,12 +8,12 @@ from ..._core.runtime.interrupts import interruptible
 
 # An empty droplet has under a thirtieth of a cell's counts, and too few to pass any usual filter.
 _DROPLET_SHARE_OF_CELL, _MOST_IN_DROPLET = 1 / 30, 100
-_MOSTLY = 0.6  # Clear of a half, which two runs of unequal depth can reach.
+_MOSTLY = 0.6  # Above a half, since one of two runs may simply be shallow.
 _FEWEST_CELLS = 20  # Fewer deep samples are outliers, not the cells among the droplets.
 
-_SMALLEST_BATCH = 5  # The shift of a smaller one is mostly its samples' own biology.
+_SMALLEST_BATCH = 5  # In a smaller batch, a batch effect cannot be told from biology.
 _MANY_GROUPS = 20  # Up to here, small groups or numbers (doses, ages) may well be meant as groups.
-_LONE_SHARE = 0.1  # Of the values of a measured column, those in its tails occur only once.
+_LONE_SHARE = 0.1  # A measurement has at least this share of values that occur only once.
 
 
 @interruptible

@@ -15,7 +15,7 @@ from ..._report import warn
 from . import sections
 
 _MOST_DIMENSIONS = 3
-# Windows may hold this many times more or fewer samples than the reference's, as a split's do.
+# New samples may be this many times denser or sparser than the reference, as a test split is.
 _MOST_DENSITY_RATIO = 6
 
 
@@ -73,8 +73,8 @@ def warn_of_other_unit(
 ) -> None:
     """Warn of new samples that are spaced unlike those of a reference that was pooled at `width`.
 
-    `spacing` is the reference's as it was then. Without that and its coordinates, the width
-    still bounds it.
+    `spacing` is how far apart the reference's samples lay. If neither that nor their coordinates
+    are known, it is bounded by the width.
     """
     n_dimensions = new.coordinates.shape[1]
     if reference is not None and n_dimensions != reference.coordinates.shape[1]:
@@ -85,7 +85,7 @@ def warn_of_other_unit(
     if spacing is None and reference is not None:
         spacing = sections.spacing(reference)
     if spacing is None:
-        # A window reached the nearest samples, and held no more than a chosen one may.
+        # The reference's windows held a sample's nearest neighbours, and at most so many samples.
         high = RADIUS * width
         low = high / (MOST_IN_CHOSEN_WINDOW / (2 * n_dimensions)) ** (1 / n_dimensions)
         known = f"the reference was pooled at a width of {width:.3g}"

@@ -16,15 +16,15 @@ from ..._core.arrays import Array, evenly_spaced
 from ..._core.model.windows import Places
 from ..._core.runtime.interrupts import interruptible
 
-_PATCHES, _PATCH_SIZE = 4, 1500  # Whole patches, since thinning would hide the spacing.
+_PATCHES, _PATCH_SIZE = 4, 1500  # Patches keep the spacing, which a random sample would not.
 _SMALLEST_GROUP = 5
 _MOST_COLUMNS, _MOST_PLANES = 3, 20
-# Of the samples whose nearest neighbour chance would put in another group, the share that has it
-# there. Tiles and trials that only touch stay below the first; random groups pass the second.
+# How often a sample's nearest neighbour is of another group, relative to chance. Tiles and trials
+# that only touch stay below the first share, and groups that are mixed at random pass the second.
 _INTERLEAVED, _FULLY_INTERLEAVED = 0.3, 0.8
-_LEAST_INTERLEAVED = 0.05  # Of all samples.
-_REGULAR = -0.7  # A grid is more even than this, with its edges and gaps.
-_SAME_PLACE = 1e-3
+_LEAST_INTERLEAVED = 0.05  # The same share, of all samples and not relative to chance.
+_REGULAR = -0.7  # The `_evenness` of a grid is above this, despite its edges and gaps.
+_SAME_PLACE = 1e-3  # A floor on ratios of volumes, for samples that coincide.
 _DEVIATIONS = 8.0  # Times 1 / sqrt(samples): four standard errors of a difference in evenness.
 
 _SECTION = re.compile(
@@ -49,7 +49,7 @@ def overlaid_by(places: Places, columns: Iterable[pd.Series]) -> list[str]:
         if (best := _best_parting(places, candidates)) is None:
             break
         codes = candidates.pop(best)
-        # Fields of view that are numbered throughout tell their slides apart as well.
+        # A finer column replaces one that it determines, as fields of view can their slides.
         found = {name: c for name, c in found.items() if not _determines(codes, c)} | {best: codes}
         places = _parted(places, codes)
     return list(found)
@@ -88,6 +88,7 @@ def spacing(places: Places) -> float | None:
 
 
 def _best_parting(places: Places, candidates: dict[str, Array]) -> str | None:
+    """Return the column whose groups lie over each other most clearly, if any do."""
     rows = _patches(places)
     distances, neighbors = _neighbors(places[rows])
     together, margin = _evenness(distances), 0.1 + _DEVIATIONS / np.sqrt(len(rows))
@@ -101,7 +102,7 @@ def _best_parting(places: Places, candidates: dict[str, Array]) -> str | None:
         of_chance = interleaved / (1 - np.sum((sizes / len(codes)) ** 2))
         if interleaved < _LEAST_INTERLEAVED or of_chance < _INTERLEAVED:
             continue
-        # Where the spacing cannot tell, as between samples at random places, the column must.
+        # Samples at random positions have no telling spacing, so the column's name must do.
         is_named = _SECTION.search(name) is not None
         is_likely = is_named or (
             of_chance > _FULLY_INTERLEAVED and seems_to_name_sections(name, codes)

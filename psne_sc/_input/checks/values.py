@@ -8,7 +8,7 @@ from ..._core.arrays import Array
 _LARGEST_LOG = 40
 _LOG_BASES = (np.e, 2.0, 10.0)
 _MOST_ROWS = 0.8
-_FEWEST_VALUES = 6  # Fewer fit one of the patterns by chance, as one short row can.
+_FEWEST_VALUES = 6  # Fewer values than this could match one of the patterns by chance.
 
 
 def guess_transform(rows: csr_matrix) -> str | None:

@@ -73,7 +73,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 class MissingKeyError(KeyError, ValueError):
-    """A name that is not among the choices: scanpy raises either parent for one."""
+    """A name that is not among the choices. Scanpy raises either of these errors for that."""
 
     def __str__(self) -> str:
         return str(self.args[0])

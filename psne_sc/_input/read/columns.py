@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..checks.covariates import covariate_values
-from ..checks.groups import as_columns, as_table, batch_codes, group_codes
+from ..checks.groups import batch_codes, group_codes
 from ..checks.labels import label_codes
 from ..checks.places import as_places, overlaid
 from ..options import arguments
@@ -47,7 +49,7 @@ def of_arrays(
     for option in _OPTIONS:
         argument = "batches" if option == "batch_key" else option
         values = in_order(asked.get(option), samples, argument)
-        given[option] = as_columns(values, argument, n_samples)
+        given[option] = _as_columns(values, argument, n_samples)
     over = as_table(in_order(asked.get("smooth_over"), samples, "smooth_over"), n_samples)
     width = {"smooth_width": asked.get("smooth_width")}
     return _checked(given, over, "`smooth_over`", (), width, n_samples, is_query)
@@ -80,3 +82,25 @@ def _checked(
     covariates = covariate_values(given["covariates"], n_samples, is_query)
     told = list(filter(None, warnings + label_warnings))
     return SampleColumns(batches, labels, places, covariates), told
+
+
+def _as_columns(values: Any, argument: str, n_samples: int) -> dict[str, Any]:
+    """Return the columns of a vector, a table or a list of columns, by their names in messages."""
+    if values is None:
+        return {}
+    table = as_table(values, n_samples)
+    if not isinstance(table, pd.DataFrame):
+        return {f"`{argument}`": table}
+    return {f"Column {i} of `{argument}`": table.iloc[:, i] for i in range(table.shape[1])}
+
+
+def as_table(values: Any, n_samples: int) -> Any:
+    """Return several columns as a DataFrame in which each keeps its type, and one as it is."""
+    if isinstance(values, list | tuple) and len(values) != n_samples:
+        if values and all(np.shape(column) == (n_samples,) for column in values):
+            return pd.DataFrame({i: pd.Series(c).array for i, c in enumerate(values)})
+    elif isinstance(values, pd.MultiIndex):
+        return values.to_frame(index=False, allow_duplicates=True)
+    if isinstance(values, pd.DataFrame) or sparse.issparse(values) or np.ndim(values) != 2:
+        return values
+    return pd.DataFrame(np.asarray(values))

@@ -87,12 +87,12 @@ class Part:
 
     def other_counts(self, layer: Any, use_raw: Any) -> dict[str, Callable[[], Any]]:
         """Return where else counts may be, by the argument that would choose them."""
-        places = {f"`layer={key!r}`": (key, False) for key in self.holder.layers if key is not None}
+        others = {f"`layer={key!r}`": (key, False) for key in self.holder.layers if key is not None}
         if self.holder.raw is not None:
-            places["`use_raw=True` (for `.raw`)"] = None, True
+            others["`use_raw=True` (for `.raw`)"] = None, True
         if layer is not None or use_raw:
-            places["neither `layer` nor `use_raw` (for `.X`)"] = None, False
-        return {text: partial(lambda at: self.counts(*at)[0], at) for text, at in places.items()}
+            others["neither `layer` nor `use_raw` (for `.X`)"] = None, False
+        return {text: partial(lambda at: self.counts(*at)[0], at) for text, at in others.items()}
 
     def _var_column(self, key: str, use_raw: Any) -> pd.Series:
         if key in (var := self.var(use_raw)).columns:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks.groups import as_table
 from ..options import arguments
+from ..read.columns import as_table
 from .tables import as_frame, is_nwb_table, is_plain, savable, with_text_index
 from .times import SECOND, Times, is_a, is_time_series, read_times
 from .trials import Intervals, from_interval_set, from_pairs
