@@ -41,7 +41,9 @@ class Part:
         """Return which of the holder's features are this modality's."""
         if self.type_key is None:
             return slice(None)
-        return np.flatnonzero(_as_names(self._var_column(self.type_key, use_raw)) == self.name)
+        types = self._var_column(self.type_key, use_raw)
+        own = [value for value in types.dropna().unique() if _as_name(value) == self.name]
+        return np.flatnonzero(types.isin(own))
 
     def features(self, use_raw: Any) -> pd.Index:
         return pd.Index(self.var(use_raw).index)[self.positions(use_raw)]
@@ -160,7 +162,7 @@ def read(data: AnnData | MuData, modality_key: Any = None, code: str = "adata") 
                 f"'feature_types' does, but it has {types.nunique():,} different values, and "
                 f"{types.isna().sum():,} are missing."
             )
-        names = list(_as_names(types).unique())
+        names = [_as_name(value) for value in types.unique()]
     parts = {name: Part(name, data, code, table, everyone, modality_key) for name in names}
     return Dataset(parts, table, data.var, modality_key)
 
@@ -180,9 +182,9 @@ def _of_mudata(mdata: MuData, modality_key: Any, code: str) -> Dataset:
     return Dataset(parts, table, mdata.var)
 
 
-def _as_names(types: pd.Series) -> pd.Series:
-    """Names that can be saved: a file takes "/" for a path, and needs a name for every entry."""
-    return types.astype(str).str.replace("/", "_").replace("", "(blank)")
+def _as_name(value: Any) -> str:
+    """A name that can be saved: a file takes "/" for a path, and needs a name for every entry."""
+    return str(value).replace("/", "_") or "(blank)"
 
 
 def _require_whole_file(adata: AnnData, code: str) -> None:

@@ -74,7 +74,7 @@ def shared_prefix(names: pd.Index) -> str:
     if names.inferred_type != "string" or not len(names) or ":" not in names[0]:
         return ""
     prefix = names[0].partition(":")[0] + ":"
-    return prefix if names.str.startswith(prefix).all() else ""
+    return prefix if all(name.startswith(prefix) for name in names) else ""
 
 
 def spelt_like(known: pd.Index, names: pd.Index) -> pd.Index:

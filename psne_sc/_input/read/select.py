@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._report import about, say
+from ..._report import WARNING, about, say
 from ..checks import tags
 from ..checks.counts import require_samples
 from ..options import arguments
@@ -75,6 +75,8 @@ def _usable(
         is_there = options.get("layer") in (None, *part.holder.layers)
         values = part.counts(options.get("layer"), options.get("use_raw"))[0] if is_there else None
         if tags.are_tags_or_no_counts(values):
+            if is_doubted:
+                say(f"p-SNE: {name!r} holds tags or no raw counts, and is left out.", WARNING)
             return "" if is_doubted else tags.left_out(name, "is named like")
     matrix = of_part(part, options, columns)
     if not matrix.used.any():
