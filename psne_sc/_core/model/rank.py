@@ -32,7 +32,7 @@ def starting_factors(
         counts, sizes, mean_rates, n_factors or MOST_FACTORS, rng, workers
     )
     if n_factors is None:
-        edges = _edges_of_noise(values, counts.shape, _poisson_share(counts, sizes, mean_rates))
+        edges = _edges_of_noise(values, counts.shape, poisson_share(counts, sizes, mean_rates))
         # Hundreds of types spread the signal over so many directions that none passes the edge.
         # But the values stay above those of noise, rank for rank (Horn's parallel analysis).
         by_chance = _MARGIN * _values_of_noise(counts.shape, len(values), rng)
@@ -59,10 +59,10 @@ def _edges_of_noise(values: Array, shape: tuple[int, int], least_noise: float) -
     return np.sqrt(n_samples * np.minimum(noise, 1)) + np.sqrt(n_genes)
 
 
-def _poisson_share(counts: csr_matrix, sizes: Array, mean_rates: Array) -> float:
+def poisson_share(counts: csr_matrix, sizes: Array, mean_rates: Array) -> float:
     """The share of a typical gene's variance that is Poisson noise."""
     squares = csr_matrix((counts.data**2, counts.indices, counts.indptr), counts.shape)
-    pearson = (1 / sizes) @ squares / mean_rates - mean_rates * sizes.sum()
+    pearson = (1 / np.maximum(sizes, 1e-30)) @ squares / mean_rates - mean_rates * sizes.sum()
     return 1 / max(float(np.median(pearson)) / len(sizes), 1)
 
 

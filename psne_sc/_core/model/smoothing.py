@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, CountSource, evenly_spaced, sample_rows
 from ..runtime.threads import Workers
-from .rank import MOST_FACTORS, residual_directions
+from .rank import MOST_FACTORS, poisson_share, residual_directions
 from .windows import RADIUS, Places, falloff, window_sizes
 
 # The choice is made on patches of nearby samples, which bounds its time.
@@ -26,7 +26,8 @@ _MARGIN = 4.0  # Deviations beyond the edge of chance, which the largest eigenva
 # The likelihood is flat near its peak, and of widths that predict alike the widest is least noisy.
 # This share of its gain may be lost in time. In space, where a window fills far faster, less.
 _GAIN_GIVEN_UP = 0.064
-_ENOUGH_IN_WINDOW = 100  # Counts. Over time, a wider window would only blur.
+# Over time, a wider window would only blur once Poisson noise is this small beside the signal.
+_LITTLE_NOISE = 0.04
 _SHOWN_DIRECTIONS = 4  # A map shows little more than the few best predicted directions.
 _SAMPLES_PER_COMPONENT = 30  # With fewer, chance would predict much of the components.
 # Over time, totals are signal if neighbours predict this share of their variance beyond Poisson's.
@@ -88,10 +89,12 @@ def _choose(
     workers: Workers,
 ) -> tuple[float, int]:
     step = spacing(places)
-    components = _principal_components(counts, sizes, np.random.default_rng([seed, 6]), workers)
+    rng = np.random.default_rng([seed, 6])
+    components, noise_shares = _principal_components(counts, sizes, rng, workers)
     if width is None:
-        pairs, depth = _Pairs(places, step * _WIDTHS, step, seed), counts.sum() / len(sizes)
-        widths = [_best_width(components, depth, pairs, workers), step * _WIDTHS[0]]
+        pairs = _Pairs(places, step * _WIDTHS, step, seed)
+        noise_share = float(noise_shares[:_SHOWN_DIRECTIONS].mean())
+        widths = [_best_width(components, noise_share, pairs, workers), step * _WIDTHS[0]]
     else:
         widths = [width]
     # A chosen width is judged as a given one is, so that passing it repeats the result.
@@ -104,16 +107,23 @@ def _choose(
 
 def _principal_components(
     counts: csr_matrix, sizes: Array, rng: np.random.Generator, workers: Workers
-) -> Array:
-    """The samples along the leading directions of their residuals, which know nothing of places."""
+) -> tuple[Array, Array]:
+    """The samples along the leading directions of their residuals, which know nothing of places.
+
+    Also returns the share of each direction's variance that is Poisson noise.
+    """
     mean_rates = (counts.T @ np.ones(len(sizes)) + 1e-3) / (sizes.sum() or 1)
     vectors, values = residual_directions(counts, sizes, mean_rates, MOST_FACTORS, rng, workers)
     rank = max(int((values > 1e-3 * values[0]).sum()), 1)
     n_components = min(rank, MOST_FACTORS, len(sizes) // _SAMPLES_PER_COMPONENT + 1)
-    return (vectors - vectors.mean(axis=0))[:, :n_components] * np.float32(np.sqrt(len(sizes)))
+    components = (vectors - vectors.mean(axis=0))[:, :n_components] * np.float32(
+        np.sqrt(len(sizes))
+    )
+    variances = values[:n_components] ** 2 / len(sizes)
+    return components, poisson_share(counts, sizes, mean_rates) / (variances + 1e-30)
 
 
-def _best_width(components: Array, depth: float, pairs: "_Pairs", workers: Workers) -> float:
+def _best_width(components: Array, noise_share: float, pairs: "_Pairs", workers: Workers) -> float:
     tasks = [partial(pairs.gain, components, width) for width in pairs.widths]
     gains = np.maximum(workers.run(tasks, "choosing a width"), 0)
     enough = (1 - _GAIN_GIVEN_UP / pairs.n_dimensions**2) * gains.max()
@@ -121,7 +131,8 @@ def _best_width(components: Array, depth: float, pairs: "_Pairs", workers: Worke
     around = [min(last + 1, len(gains) - 1), last]
     width = np.interp(enough, gains[around], pairs.widths[around])
     if pairs.n_dimensions == 1:
-        deep_enough = np.interp(_ENOUGH_IN_WINDOW, depth * pairs.effective_sizes, pairs.widths)
+        n_needed = noise_share / max(1 - noise_share, 1e-9) / _LITTLE_NOISE
+        deep_enough = np.interp(n_needed, pairs.effective_sizes, pairs.widths)
         width = min(width, max(deep_enough, pairs.widths[gains.argmax()]))
     return float(f"{width:.3g}")
 

@@ -52,6 +52,12 @@ def test_deep_bins_are_pooled_less(seed, workers):
     assert 0 < deep < 4 < shallow
 
 
+def test_spikes_that_tell_nothing_do_not_narrow_the_window(seed, workers):
+    tuned = recording(1500, 24, seed).X
+    untuned = np.random.default_rng(seed).poisson(5, (1500, 24))
+    assert chosen(np.hstack([tuned, untuned]), workers)[0] > 0.8 * chosen(tuned, workers)[0] > 0
+
+
 def test_the_width_is_beyond_that_which_predicts_best(seed, workers, monkeypatch):
     counts = np.random.default_rng(seed).binomial(recording(4000, seed=seed).X.astype(int), 0.3)
     width = chosen(counts, workers)[0]
