@@ -13,7 +13,7 @@ from scipy import sparse
 
 import psne_sc
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*var_names.*:UserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*var_names", "ignore:Modality names will be")
 N = 240
 
 
