@@ -1,6 +1,8 @@
-"""Keep the candidates that are small, have a gap around them, and are missed by the factors."""
+"""Keep the candidates that are small and whole, have a gap, and are missed by the factors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -19,7 +21,9 @@ LARGEST_SHARE = 0.05  # A larger group is the rate model's business.
 MOST_PARTLY, _LEVELS = 0.12, (0.35, 0.65, 1.0)
 # If this share of the members' nearest samples are members, the factors show the type already.
 _SHOWN, _NEAREST, _MEMBERS_TRIED = 0.9, 10, 16
-_MOST_JUDGED, _MOST_GAP_STEPS = 2000, 150
+# An axis for only some cells of a type would split it. At least this share must be members.
+_WHOLE = 0.85
+_MOST_JUDGED, _MOST_GAP_STEPS, _COUNTING_STEPS = 2000, 150, 20
 
 
 @dataclass(frozen=True)
@@ -53,8 +57,11 @@ def member_spans(
         tried = around.points[members[evenly_spaced(len(members), _MEMBERS_TRIED)]]
         near = np.flatnonzero(is_near)
         squares = squared_distances(tried, around.points[near])
-        is_member = np.isin(near, members)
-        if _is_shown(squares, is_member) or _is_batch_effect(members, near, around.batches):
+        # A neighbour whose counts favour the type is of it, though it lacked the odds to join.
+        is_alike = np.isin(near, rows[ratios[:, -1] > 0])
+        if _is_shown(squares, is_alike) or _is_batch_effect(members, near, around.batches):
+            continue
+        if not _is_whole(len(members), ratios, len(near)):
             continue
         spans[type_] = np.median(squared_distances(tried, tried)[np.triu_indices(len(tried), 1)])
         is_taken[members] = True
@@ -67,18 +74,31 @@ def level_ratios(scores: Array, sizes: Array, one: RareTypes) -> Array:
 
 
 def has_gap(log_ratios: Array, n_samples: int, n_excused: float = 0.0) -> bool:
-    """Fit the shares of the levels, and of none at all. Samples without a row have none."""
-    judged = log_ratios[evenly_spaced(len(log_ratios), _MOST_JUDGED)]
-    likelihoods = softmax(np.pad(judged, ((0, 0), (1, 0))), axis=1)
-    others = np.array([max(n_samples / len(log_ratios) - 1, 0) * len(judged) + 1, 0, 0, 0])
-    numbers = others + likelihoods.sum(axis=0)
+    """Whether few samples are partly of the type. Samples without a row are not at all."""
     excess = np.inf  # Of samples that are partly of the type. It falls, and ever more slowly.
-    for steps_left in range(_MOST_GAP_STEPS, 0, -1):
-        numbers = others + numbers * ((1 / (likelihoods @ numbers + 1e-300)) @ likelihoods)
+    steps = _numbers_by_level(log_ratios, n_samples)
+    for steps_left, numbers in zip(range(_MOST_GAP_STEPS, 0, -1), steps, strict=False):
         last, excess = excess, numbers[-2] - MOST_PARTLY * numbers[-1] - n_excused
         if not 0 < excess < steps_left * abs(last - excess):
             break
     return bool(excess <= 0)
+
+
+def _numbers_by_level(log_ratios: Array, n_samples: int) -> Iterator[Array]:
+    """Yield ever better estimates (by EM) of how many samples are at level 0, and at each other."""
+    judged = log_ratios[evenly_spaced(len(log_ratios), _MOST_JUDGED)]
+    likelihoods = softmax(np.pad(judged, ((0, 0), (1, 0))), axis=1)
+    others = np.array([max(n_samples / len(log_ratios) - 1, 0) * len(judged) + 1, 0, 0, 0])
+    numbers = others + likelihoods.sum(axis=0)
+    while True:
+        numbers = others + numbers * ((1 / (likelihoods @ numbers + 1e-300)) @ likelihoods)
+        yield numbers * (len(log_ratios) / len(judged))
+
+
+def _is_whole(n_members: int, log_ratios: Array, n_samples: int) -> bool:
+    """Faint markers can tell how many samples a type has, and yet not which they are."""
+    numbers = next(islice(_numbers_by_level(log_ratios, n_samples), _COUNTING_STEPS, None))
+    return bool(n_members >= _WHOLE * numbers[-1])
 
 
 def _is_shown(squares: Array, is_member: Array) -> bool:

@@ -42,13 +42,13 @@ def test_the_end_of_a_continuum_is_dropped_before_the_counts_are_read_again(work
     assert fitted(counts, np.arange(20), workers) is not None
 
 
-def spans(levels, workers, copies=1, offset=0.0):
+def spans(levels, workers, copies=1, offset=0.0, log_odds=-6):
     """Vet a type whose first samples have these shares of its log fold changes."""
     rng, levels = np.random.default_rng(0), np.pad(levels, (0, N - len(levels)))
     scores = rng.poisson(0.3 * 10 ** levels[:, None], (N, MARKERS)).sum(axis=1) * np.log(10)
     points = rng.normal(size=(N, 10)) + offset * levels[:, None]
     by_marker, by_type = np.ones((copies, MARKERS)), np.ones(copies)
-    types = RareTypes(by_marker, 3 * by_marker, 0.3 * by_marker, -6 * by_type, *[by_type] * 3)
+    types = RareTypes(by_marker, 3 * by_marker, 0.3 * by_marker, log_odds * by_type, *[by_type] * 3)
     around = Surroundings(points, np.ones(N), np.zeros(N, int), None)
     return member_spans(sparse.csr_matrix(np.outer(scores, by_type)), types, around, workers)
 
@@ -57,6 +57,11 @@ def test_a_type_is_kept_once_with_its_members_squared_distance(workers):
     first, second = spans(np.ones(30), workers, copies=2)
     assert first == pytest.approx(20, rel=0.45)
     assert second == 0
+
+
+def test_a_type_is_dropped_if_many_of_its_samples_lack_the_odds_to_join(workers):
+    assert spans(np.ones(60), workers, log_odds=-40).all()
+    assert not spans(np.ones(60), workers, log_odds=-78).any()
 
 
 @pytest.mark.parametrize(
