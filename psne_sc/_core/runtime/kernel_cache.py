@@ -3,15 +3,21 @@
 Numba watches only a kernel's own file, yet compiles in the constants and helpers of other files.
 """
 
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from hashlib import sha256
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import llvmlite
+import numba
 import numpy as np
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+
+_CHECKSUM_BYTES = sha256().digest_size
 
 
 def cache_for(function: Callable[..., Any], options: dict[str, Any]) -> Any:
@@ -28,7 +34,8 @@ class _KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         super().__init__(function)
         self._compiled_from = function, options
-        self._cache_file = _KeyedFiles(self._cache_file)  # type: ignore[has-type]
+        name, stamp = self._impl.filename_base, self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -36,34 +43,51 @@ class _KernelCache(FunctionCache):
         return fingerprint(self._compiled_from, self._compiled_from[0].__module__.split(".")[0])
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return *super()._index_key(signature, codegen), self._fingerprint
+        compilers = numba.__version__, llvmlite.__version__
+        return *super()._index_key(signature, codegen), self._fingerprint, compilers
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):
             super().save_overload(signature, compiled)
 
 
-class _KeyedFiles:
-    """Keeps each kernel's key beside its code.
+class _CheckedFiles(IndexDataCacheFile):
+    """Keeps a checksum in each file, and each kernel's key beside its code.
 
-    Numba writes its index first. If the disk is then full, or two jobs save at once, the index
-    points to a file that holds other code.
+    Machine code with a block of zeros in it would load, and then crash. And numba writes its index
+    first: if the disk is then full, or two jobs save at once, it points to a file of other code.
     """
 
-    def __init__(self, files: Any) -> None:
-        self._files, self.flush = files, files.flush
-
     def save(self, key: Any, code: Any) -> None:
-        self._files.save(key, (key, code))
+        super().save(key, (key, code))
 
     def load(self, key: Any) -> Any:
-        try:
-            saved = self._files.load(key)
-        except Exception:  # A damaged pickle can raise anything. It would stop saving too.
-            with suppress(OSError):
-                self.flush()
-            return None
+        saved = super().load(key)
         return saved[1] if saved is not None and saved[0] == key else None
+
+    def _load_index(self) -> dict[Any, str]:
+        stamp, names = self._load_data(self._index_name) or (None, {})
+        return names if stamp == self._source_stamp else {}
+
+    def _save_index(self, names: dict[Any, str]) -> None:
+        self._save_data(self._index_name, (self._source_stamp, names))
+
+    def _load_data(self, name: str) -> Any:
+        with suppress(Exception):  # A sound file may still name a class that has since gone.
+            content = Path(self._data_path(name)).read_bytes()
+            if content[:_CHECKSUM_BYTES] == _checksum(content[_CHECKSUM_BYTES:]):
+                return pickle.loads(content[_CHECKSUM_BYTES:])
+        return None
+
+    def _save_data(self, name: str, value: Any) -> None:
+        content = self._dump(value)
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write(_checksum(content) + content)
+
+
+def _checksum(content: bytes) -> bytes:
+    """With numba's version, so that another version's objects are not even unpickled."""
+    return sha256(numba.__version__.encode() + content).digest()
 
 
 def fingerprint(value: Any, package: str) -> str:

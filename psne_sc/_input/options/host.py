@@ -9,8 +9,11 @@ from pathlib import Path, PurePosixPath
 import joblib
 import numpy as np
 
-# Dask sets these to 1 for the workers of a local cluster, and leaves them so in the user's process.
-_SET_BY_DASK = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# A local Dask cluster adds these to its caller's environment, in this order, if they are missing.
+_LEFT_BY_DASK = (
+    *("MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),
+    "PYTHONHASHSEED",
+)
 # What Slurm, Grid Engine, Torque, PBS and LSF have granted.
 _GRANTED = (
     *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "PBS_NUM_PPN", "NCPUS"),
@@ -18,22 +21,46 @@ _GRANTED = (
 )
 # A limit on BLAS alone is not among these: it is set to leave the cores to threads such as ours.
 _PREFERRED = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "NUMBA_NUM_THREADS", "PYTHON_CPU_COUNT")
-_AT_IMPORT = {name: os.environ.get(name, "") for name in _SET_BY_DASK}
+_OPENMP_SET_BEFORE_DASK = "OMP_NUM_THREADS" in os.environ and "distributed" not in sys.modules
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
     """The fewest that the processor's affinity, a container and a job scheduler allow."""
-    return _least(joblib.cpu_count(), (os.environ.get(name, "") for name in _GRANTED))
+    cores = min([joblib.cpu_count(), *_cpu_quotas()])
+    return _least(cores, (os.environ.get(name, "") for name in _GRANTED))
 
 
 def default_threads() -> int:
     """The usable cores, or fewer if the environment asks OpenMP or numba for fewer."""
     settings = dict(os.environ)
-    has_dask_cluster = "distributed" in sys.modules and "MALLOC_TRIM_THRESHOLD_" in settings
-    if has_dask_cluster and all(settings.get(name) == "1" for name in _SET_BY_DASK):
-        settings |= _AT_IMPORT
+    if _dask_has_limited_openmp():
+        del settings["OMP_NUM_THREADS"]
     return _least(usable_cores(), (settings.get(name, "") for name in _PREFERRED))
+
+
+def _dask_has_limited_openmp() -> bool:
+    """Whether OpenMP's limit is one that was meant for a cluster's workers, and this is none."""
+    names, distributed = list(os.environ), sys.modules.get("distributed")
+    if _OPENMP_SET_BEFORE_DASK or distributed is None or not set(_LEFT_BY_DASK) <= set(names):
+        return False
+    with suppress(ValueError):  # Raised outside a worker's task.
+        distributed.get_worker()
+        return False
+    # The environment keeps the order of adding, so a limit of the user's own comes before Dask's.
+    is_added_later = names.index("OMP_NUM_THREADS") > names.index(_LEFT_BY_DASK[0])
+    return is_added_later and os.environ["OMP_NUM_THREADS"] == "1"
+
+
+def _cpu_quotas() -> Iterator[int]:
+    """Yield the cores that each cgroup's share of time is worth, rounded up."""
+    files = [[group / "cpu.max"] for group in _cgroups("")]
+    files += [[group / f"cpu.cfs_{n}_us" for n in ("quota", "period")] for group in _cgroups("cpu")]
+    for paths in files:
+        with suppress(OSError, ValueError):  # Not there, or "max".
+            quota, period = (int(word) for path in paths for word in path.read_text().split())
+            if quota > 0 and period > 0:
+                yield -(-quota // period)
 
 
 def _least(most: int, settings: Iterable[str]) -> int:
@@ -53,22 +80,22 @@ def memory_limit() -> float:
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
         limits.append(resource.getrlimit(resource.RLIMIT_DATA)[0])
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _cgroup_memory_files():
+    files = [group / "memory.max" for group in _cgroups("")]
+    for path in files + [group / "memory.limit_in_bytes" for group in _cgroups("memory")]:
         with suppress(OSError, ValueError):  # Not there, or "max".
             limits.append(int(path.read_text()))
     return min(limit for limit in limits if limit > 0)
 
 
-def _cgroup_memory_files() -> Iterator[Path]:
-    """Yield the limits of this process's cgroup and of its ancestors, in versions 2 and 1.
+def _cgroups(controller: str) -> list[Path]:
+    """Return the folders of this process's cgroup and its ancestors. Version 2's controller is "".
 
     A container may see its own cgroup as the root, whatever path the process is told.
     """
-    paths: dict[str, str] = {}
+    mounts, own = {controller}, PurePosixPath()
     with suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            paths |= dict.fromkeys(controllers.split(","), path)
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        own = PurePosixPath(paths.get(controller, "").lstrip("/"))
-        yield from (_CGROUPS / controller / group / name for group in (own, *own.parents))
+            if controller in controllers.split(","):
+                mounts, own = {controller, controllers}, PurePosixPath(path.lstrip("/"))
+    return [_CGROUPS / mount / group for mount in mounts for group in (own, *own.parents)]

@@ -4,9 +4,11 @@ import errno
 import sys
 from importlib import import_module, invalidate_caches
 
+import llvmlite
 import numba
 import pytest
-from numba.core.caching import IndexDataCacheFile
+
+from psne_sc._core.runtime.kernel_cache import _CheckedFiles
 
 KERNELS = """
 from psne_sc._core.runtime.compiled import kernel
@@ -66,21 +68,43 @@ def test_a_kernel_is_compiled_anew_only_if_what_it_reads_has_changed(install):
 
 
 def test_a_full_disk_neither_stops_a_call_nor_leaves_stale_code(install, tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+    def full(files, name, value):
+        if name.endswith(".nbc"):
+            raise OSError(errno.EDQUOT, "Disk quota exceeded")
+        save(files, name, value)
 
+    save = _CheckedFiles._save_data
     assert install()(1) == 122
     next(tmp_path.rglob("*.nbi")).unlink()  # As after an upgrade: the old code's file is left.
     with monkeypatch.context() as patch:
-        patch.setattr(IndexDataCacheFile, "_save_data", full)
+        patch.setattr(_CheckedFiles, "_save_data", full)
         assert install("= 2,", "= 3,")(1) == 133
     assert install("= 2,", "= 3,")(1) == 133
 
 
+def with_zeros(content, share):
+    start = int(share * len(content))
+    return content[:start] + bytes(len(content) // 8) + content[start + len(content) // 8 :]
+
+
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_damaged_file_is_replaced(install, tmp_path, pattern):
+@pytest.mark.parametrize(
+    "damaged",
+    [lambda _: b"", lambda b: b[:-9], lambda b: with_zeros(b, 0.1), lambda b: with_zeros(b, 0.6)],
+    ids=["empty", "cut", "early zeros", "late zeros"],
+)
+def test_a_damaged_file_is_replaced(install, tmp_path, pattern, damaged):
     install()(1)
-    next(tmp_path.rglob(pattern)).write_bytes(b"")
-    assert install()(1) == 122
+    path = next(tmp_path.rglob(pattern))
+    path.write_bytes(damaged(path.read_bytes()))
+    for is_cached in (False, True):
+        kernel = install()
+        assert (kernel(1), bool(kernel.stats.cache_hits)) == (122, is_cached)
+
+
+@pytest.mark.parametrize("compiler", [numba, llvmlite])
+def test_another_compiler_compiles_anew(install, compiler, monkeypatch):
+    install()(1)
+    monkeypatch.setattr(compiler, "__version__", compiler.__version__ + ".1")
     kernel = install()
-    assert kernel(1) == 122 and kernel.stats.cache_hits
+    assert kernel(1) == 122 and not kernel.stats.cache_hits
