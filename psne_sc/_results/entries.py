@@ -19,6 +19,7 @@ from .migrations import guessed_kind, migrated
 
 FORMAT_VERSION = 4
 DEFAULT_KEY, DEFAULT_BASIS = "psne", "X_psne"
+GRAPH_LAYER = "counts_layer"  # What the `params` of a graph call the option `layer`.
 
 Entry = Mapping[str, Any]
 Slot = tuple[str, str]  # An attribute of an object, such as "obsm", and a key in it.
@@ -114,6 +115,7 @@ def modality_params(params: Mapping[str, Any], modality: str) -> dict[str, Any]:
         for option, value in params.items()
         if option not in ("modality_key", "modality_weights")
     }
+    own.setdefault("layer", own.pop(GRAPH_LAYER, None))
     return {option: value for option, value in own.items() if value is not None}
 
 
@@ -243,6 +245,8 @@ def find_map(adata: AnnData, key: Any, name: str = "adata") -> str:
     others = f", or choose one of {list(maps)} with `key`" if maps else ""
     is_orphan = key in adata.obsm or f"X_{key}" in adata.obsm
     lost = ", only coordinates without their entry in `uns`" if is_orphan else ""
+    if is_orphan and f"{key}_factors" not in adata.obsm:  # They may be a UMAP, which must stay.
+        option = ""
     raise arguments.MissingKeyError(
         f"`{name}` holds no p-SNE map {key!r}{lost}. "
         f"Call `psne_sc.tl.psne({name}{option})` first{others}."

@@ -4,6 +4,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._analysis import origin
 from .._analysis.fit import analysed
 from .._core.arrays import Array
 from .._core.graph.affinities import fuzzy_connectivities
@@ -20,8 +21,9 @@ from .._input.read.containers import MuData
 from .._input.read.dataset import read
 from .._input.read.select import select
 from .._report import warn
-from .._results import writing
+from .._results import entries, writing
 from .._running import running
+from ._corrections import warn_if_left_out
 
 _EDGES_AT_ONCE = 16_384
 
@@ -30,6 +32,7 @@ _EDGES_AT_ONCE = 16_384
 def neighbors(
     adata: AnnData | MuData,
     *,
+    like: str | bool | None = None,
     n_neighbors: int | None = None,
     layer: ByModality[str | None] = None,
     use_raw: ByModality[bool] = False,
@@ -57,15 +60,25 @@ def neighbors(
 
     It stands in for normalising, PCA and ``scanpy.pp.neighbors``: Leiden, PAGA, UMAP and diffusion
     maps run on it. This function and :func:`psne_sc.tl.psne` share one fit while the counts and
-    the rate options are the same.
+    the rate options are the same. After a map, pass ``like="psne"``: else the graph lacks the map's
+    `layer`, `batch_key` and other options.
 
     ``scanpy.tl.ingest`` cannot bring new cells into this fit, and stops with
     ``KeyError: 'metric'``. Use :func:`psne_sc.tl.ingest`.
+
+    On a MuData, call ``scanpy.tl.umap(mdata)`` and ``scanpy.tl.leiden(mdata)``. Muon's functions of
+    those names want a graph for each modality, and fail on a joint one.
 
     Parameters
     ----------
     adata
         Cells x genes, or a MuData.
+    like
+        The key of a stored map, such as ``"psne"``, or True for the default or only one. The graph
+        takes all of that map's options for the counts and their fit, and its seed. Options that you
+        give beside it hold, and an empty list turns one off, as in ``batch_key=[]``. Without it, a
+        warning tells if the graph leaves out a map's batches, covariates or smoothing; False says
+        that this is meant.
     n_neighbors
         The size of a neighbourhood. As in scanpy, it counts the cell itself. Default: 15.
     key_added
@@ -83,13 +96,29 @@ def neighbors(
         UMAP's symmetric weights for those distances.
     ``uns["neighbors"]``, ``obsm["neighbors_factors"]``
         The parameters, the rate model, and each cell's factors.
+    ``obsm["neighbors_points"]``
+        Coordinates whose Euclidean distances are close to the graph's. They stand in for a PCA,
+        and are the ``use_rep`` that scanpy, scVelo, Milo and muon find in the parameters.
+
+    Examples
+    --------
+    >>> psne_sc.tl.psne(adata, layer="counts", batch_key="donor")
+    >>> psne_sc.pp.neighbors(adata, like="psne")
+    >>> sc.tl.leiden(adata, flavor="igraph")
     """
     asked = dict(locals())
     writing.require_writable(adata, copy)
     key = "neighbors" if key_added is None else arguments.new_key(key_added)
     writing.require_free(adata, key, "graph")
+    if (points_key := f"{key}_points") in entries.maps_in(adata).values():
+        raise ValueError(f"`obsm[{points_key!r}]` holds a map. Choose a different `key_added`.")
     prefix = "" if key_added is None else f"{key}_"
-    selection = select(read(adata, modality_key), asked)
+    if like is None or like is False:
+        data = read(adata, modality_key)
+    else:
+        given = origin.given_options(neighbors, asked)
+        data, asked = origin.following(adata, _map_to_follow(adata, like), asked, given)
+    selection = select(data, asked)
     size = 15 if n_neighbors is None else arguments.integer("n_neighbors", n_neighbors, 2)
     if n_neighbors is not None and size > adata.n_obs:
         warn(f"`n_neighbors={size}` is more than the {adata.n_obs} cells; using all of them.")
@@ -97,6 +126,8 @@ def neighbors(
     refuse_many_edges("n_neighbors", size, adata.n_obs)
     resolved = resolve(asked)
     seed = resolved.rates.random_state
+    if like is None:
+        warn_if_left_out(adata, data.samples, asked)
 
     with running("Poisson neighbours", n_jobs, progress) as workers:
         fit = analysed(adata, selection, resolved, workers)
@@ -106,15 +137,32 @@ def neighbors(
         connectivities = fuzzy_connectivities(indices, distances, workers)
 
     # With `use_rep`, scanpy's tools make no PCA of the counts. There is no `metric`, which only
-    # `sc.tl.ingest` insists on: it would compare these factors with another fit's, or with counts.
-    params = {"n_neighbors": size, "method": "umap"}
+    # `sc.tl.ingest` insists on: it would compare these points with another fit's, or with counts.
+    params = {"n_neighbors": size, "method": "umap", "use_rep": points_key}
     fields, changes = fit.stored(adata, key)
-    params["use_rep"] = next(name for _, name in changes)
     params |= fit.params
+    if "layer" in params:  # Under that name, scanpy 1.13 would read it in place of `use_rep`.
+        params[entries.GRAPH_LAYER] = params.pop("layer")
+    changes["obsm", points_key] = fit.rates.points().astype(np.float32, copy=False)
     changes["obsp", f"{prefix}distances"] = as_graph(indices, distances)
     changes["obsp", f"{prefix}connectivities"] = connectivities
     fields |= {f"{kind}_key": prefix + kind for kind in ("distances", "connectivities")}
     return writing.store(adata, key, "graph", params, fields, changes, copy)
+
+
+def _map_to_follow(adata: AnnData | MuData, like: str | bool) -> str:
+    if not isinstance(like, str | bool):
+        raise ValueError(f"`like` must be the key of a map, such as 'psne', not {like!r}.")
+    maps = entries.maps_in(adata)
+    if isinstance(like, str) and maps and not {like, f"X_{like}"} & {*maps, *maps.values()}:
+        raise arguments.MissingKeyError(f"`like={like!r}` is none of the p-SNE maps, {list(maps)}.")
+    key = entries.find_map(adata, None if like is True else like)
+    if entries.is_placed(entries.read_entry(adata, key)):
+        raise ValueError(
+            f"The cells were placed on the map {key!r} by `tl.ingest`, so it has no options to "
+            "take. Leave `like` out, and name the options."
+        )
+    return key
 
 
 def _by_distance(

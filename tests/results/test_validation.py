@@ -199,7 +199,7 @@ def test_a_new_map_removes_what_joining_left_of_the_old():
     joined = ad.concat(halves)
     psne_sc.tl.psne(joined, flavor="counts", max_iter=1)
     assert list(joined.obs) == ["label"]
-    assert set(joined.obsm) == {"X_psne", "neighbors_factors"}
+    assert set(joined.obsm) == {"X_psne", "neighbors_factors", "neighbors_points"}
 
 
 def test_a_new_map_leaves_the_users_own_keys():

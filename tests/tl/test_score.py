@@ -131,7 +131,10 @@ def test_a_stale_entry_does_not_claim_the_coordinates(adata, first, second):
 def test_a_map_under_the_name_of_anothers_factors_goes_when_they_are_written(adata):
     psne_sc.tl.psne(adata, key_added="neighbors_factors", max_iter=1)
     psne_sc.pp.neighbors(adata)
-    assert (set(adata.uns), set(adata.obsm)) == ({"neighbors"}, {"neighbors_factors"})
+    assert (set(adata.uns), set(adata.obsm)) == (
+        {"neighbors"},
+        {"neighbors_factors", "neighbors_points"},
+    )
 
 
 def test_the_scores_of_a_namesake_are_kept(mapped):
