@@ -8,9 +8,10 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from ._analysis.fit import analysed
-from ._analysis.reference import MappedModality, Reference
+from ._analysis.reference import MappedModality, Reference, report_arrivals
 from ._core.arrays import Array
 from ._docs import shared_parameters
+from ._input.checks.covariates import by_name
 from ._input.options.arguments import AUTO, SEED_0, Rng, Seed
 from ._input.options.resolved import resolve_map
 from ._input.read.containers import require_matrix
@@ -154,6 +155,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         epsilon = params.get("epsilon")
         self._reference = Reference({ONLY: only}, {ONLY: 1.0}, layout.coordinates, epsilon)
         self._has_names = column_names(X) is not None
+        self._covariate_names = _names(covariates)
         if all(isinstance(name, str) for name in matrix.gene_names):
             self.feature_names_in_ = matrix.gene_names.to_numpy(object, copy=True)
         elif hasattr(self, "feature_names_in_"):
@@ -201,7 +203,7 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Place new samples on the map, as :func:`psne_sc.tl.ingest` does.
 
         Features are matched by name if both matrices are tables, such as pandas or polars
-        DataFrames, and else by position.
+        DataFrames, and else by position. So are the columns of `covariates`.
         `size_factors` are needed if, and only if, the map was made with an array of them, and
         likewise `covariates` and `smooth_over`.
         """
@@ -232,11 +234,14 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                     f"{self.n_features_in_} features as input. To match by name, use DataFrames."
                 )
             matrix = replace(matrix, gene_names=known)
+        if (values := matrix.columns.covariates) is not None:
+            values = values[:, by_name(_names(covariates), self._covariate_names)]
+            matrix = replace(matrix, columns=replace(matrix.columns, covariates=values))
         selection = replace(selection, parts={ONLY: matrix})
         with running("coordinates on the p-SNE map", self.n_jobs, self.progress) as workers:
             reference = replace(self._reference, coordinates=self.embedding_)
             found = reference.receive(selection, [], False, self.check_values, workers)
-        found.report()
+        report_arrivals(found)
         return found.placed.coordinates
 
     def __sklearn_tags__(self) -> Any:
@@ -244,6 +249,14 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.sparse = tags.input_tags.positive_only = True
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+
+def _names(columns: Any) -> list[str] | None:
+    """Return the names of a table's columns or of a list of Series, if all are text."""
+    names: Any = column_names(columns)
+    if isinstance(columns, list | tuple):
+        names = [getattr(column, "name", None) for column in columns]
+    return list(names) if names is not None and all(isinstance(n, str) for n in names) else None
 
 
 def _or_auto(value: Any) -> Any:

@@ -18,6 +18,7 @@ from .._input.options.resolved import Resolved
 from .._input.selection import ONLY, Matrix, Selection
 from .._report import about, warn
 from . import depth
+from .measured import as_measured
 
 
 def each_modality(
@@ -43,17 +44,29 @@ def each_modality(
     return found
 
 
-def checked_counts(selection: Selection, resolved: Resolved, workers: Workers) -> JointCounts:
-    """Return the counts for a fit or a map, smoothed if that was asked for."""
+def checked_counts(
+    selection: Selection, resolved: Resolved, workers: Workers
+) -> tuple[Selection, JointCounts]:
+    """Return what of the selection was measured, and its counts, smoothed if that was asked for."""
     if resolved.has_model:
         widths = [int(matrix.used.sum()) for matrix in selection.parts.values()]
         n_factors = sum(min(width, resolved.rates.n_factors or MOST_FACTORS) for width in widths)
         has_batches = resolved.values.get("batch_key") is not None
         refuse_beyond_memory(selection.n_samples, n_factors, has_batches, sum(widths))
-    parts = each_modality(
-        selection, lambda _, matrix: _for_fit(matrix, resolved, workers), has_weights=True
-    )
-    return joint_counts(selection, parts)
+    everyone = np.concatenate([matrix.samples for matrix in selection.parts.values()])
+    has_others = np.bincount(everyone) > 1
+
+    def read(_: str, matrix: Matrix) -> tuple[Matrix, Counts]:
+        matrix = depth.without_depth_if_small(matrix)
+        counts = checked_values(matrix, resolved.values["check_values"], workers)
+        if not resolved.has_model:
+            return matrix, counts
+        matrix, counts = as_measured(matrix, counts, has_others[matrix.samples], workers)
+        return matrix, _for_fit(matrix, counts, resolved, workers)
+
+    found = each_modality(selection, read, has_weights=True)
+    selection = replace(selection, parts=selection.parts | {n: own[0] for n, own in found.items()})
+    return selection, joint_counts(selection, {name: own[1] for name, own in found.items()})
 
 
 def joint_counts(selection: Selection, parts: dict[str, Counts]) -> JointCounts:
@@ -74,11 +87,7 @@ def joint_counts(selection: Selection, parts: dict[str, Counts]) -> JointCounts:
     return JointCounts(parts, samples, selection.n_samples)
 
 
-def _for_fit(matrix: Matrix, resolved: Resolved, workers: Workers) -> Counts:
-    matrix = depth.without_depth_if_small(matrix)
-    counts = checked_values(matrix, resolved.values["check_values"], workers)
-    if not resolved.has_model:
-        return counts
+def _for_fit(matrix: Matrix, counts: Counts, resolved: Resolved, workers: Workers) -> Counts:
     options, width = resolved.rates, resolved.rates.smooth_width
     if matrix.columns.places is not None:
         may_drop_sizes = matrix.options.get("size_factors", AUTO) is AUTO

@@ -26,6 +26,7 @@ from .._report import about, report_fit, report_layout, say, warn
 from .._results import contents, entries, marks, writing
 from . import pairing
 from .counts import checked_counts
+from .measured import warn_of_failures
 from .origin import OF_MODEL
 from .rare_types import joined_labels, rare_type_labels
 from .reuse import fit_or_reuse
@@ -83,6 +84,8 @@ class Analysis:
                 model, arrays = contents.pack_rates(prefix, rates)
                 held[name]["rates"] = model | {"fingerprint": self.fingerprints[name]}
                 changes |= {("obsm", array): values for array, values in arrays.items()}
+            if self.rates and name in self.rates.is_imputed:
+                changes["obs", contents.imputed_key(prefix)] = self.rates.is_imputed[name]
         if self.rates is None or ONLY in held:
             return held[ONLY] | {"asked": self.asked}, changes
         parts = {name: own | {"scale": self.rates.scales[name]} for name, own in held.items()}
@@ -94,7 +97,7 @@ def analysed(
     adata: AnnData | None, selection: Selection, resolved: Resolved, workers: Workers
 ) -> Analysis:
     """Check the counts, and fit them unless `adata` holds that fit. Every warning is given."""
-    counts = checked_counts(selection, resolved, workers)
+    selection, counts = checked_counts(selection, resolved, workers)
     if not resolved.has_model:
         params = _recorded(resolved, selection.parts[ONLY], counts.parts[ONLY], None)
         return Analysis(selection, counts, None, {ONLY: 1.0}, {}, params, {})
@@ -128,6 +131,7 @@ def _report(joined: Joined, selection: Selection, resolved: Resolved) -> None:
     for name in joined.tags:
         warn(tags.left_out(name, "has one feature a cell, unrelated to the rest, like"))
     for name, weight in joined.weights.items():
+        warn_of_failures(selection.parts[name], joined.n_failed.get(name, 0))
         if name != ONLY:
             n_lacking = selection.n_samples - len(joined.counts.samples[name])
             say(f"    {name!r} has a weight of {weight:.2f}; {n_lacking:,} samples lack it")

@@ -1,80 +1,69 @@
 """A finished map as a reference for new samples, shared by `tl.ingest` and `PSNE.transform`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._core.arrays import Array, run_once
+from .._core.arrays import Array
 from .._core.fitted import FittedRates
 from .._core.graph.divergence import CountDivergence
 from .._core.graph.neighbors import exact_neighbors
-from .._core.joint.donors import patterns
-from .._core.joint.geometry import Joint, Rates
-from .._core.landmarks import Landmarks
+from .._core.joint.geometry import Joint
 from .._core.layout.landmarks import landmark_rows
-from .._core.layout.placement import Placed, joined, n_neighbors, placed
+from .._core.layout.placement import n_neighbors, placed
 from .._core.model.counts import Counts, pooled
 from .._core.model.model import RateModel
 from .._core.model.windows import RADIUS, Places
-from .._core.newcomers import as_compared, new_rates
+from .._core.newcomers import (
+    Arrivals,
+    Projection,
+    SharedFeatures,
+    as_compared,
+    place_new,
+    projected,
+)
 from .._core.runtime.threads import Workers
 from .._core.transfer.novelty import NOVEL, calibrating_rows, many_look_new, novelty
 from .._input.checks.counts import all_counts, checked_values
-from .._input.checks.covariates import check_like_reference
+from .._input.checks.covariates import require_as_many, warn_of_other_units
 from .._input.checks.limits import refuse_beyond_memory
 from .._input.checks.matching import (
     GeneSet,
     match_genes,
-    require_overlap,
     require_same_genes,
+    require_shared_genes,
     warn_of_missing,
 )
 from .._input.checks.places import warn_of_other_unit
 from .._input.selection import ONLY, Matrix, Selection
-from .._report import warn
+from .._report import about, warn
 from .counts import each_modality, joint_counts
+from .measured import panels_of_query, warn_of_failures
 
 _MOST_EXPOSURE_RATIO, _COUNTS_TO_TELL = 3, 100
 
 
-@dataclass(frozen=True)
-class PlacedQuery:
-    """New samples on the map."""
-
-    placed: Placed
-    novelty: Array
-    is_empty: Array  # Whether a sample has no counts in the reference's genes.
-    trust: Array | None = None  # If they were aligned: the share of its shift that each was given.
-
-    def report(self, novelty_key: str | None = None, may_align: bool = False) -> None:
-        """Warn of batches that were hardly aligned, and of many samples unlike the reference."""
-        if self.trust is not None and (n_left := int((self.trust < 0.5).sum())):
-            warn(
-                f"{n_left:,} of the {len(self.trust):,} new cells are in batches that cover few of "
-                "the reference's types. Their effect cannot be told from their types, so most of "
-                "it was left in."
-            )
-        if many_look_new(self.novelty):
-            marked = f" (`obs[{novelty_key!r}]` above {NOVEL})" if novelty_key else ""
-            warn(
-                f"{(self.novelty > NOVEL).mean():.0%} of the new cells look new to the reference"
-                f"{marked}, so their places and labels may be wrong. They may be of types that it "
-                "lacks"
-                + (", or have a batch effect, which `align=True` takes out." if may_align else ".")
-            )
-
-
-@dataclass(frozen=True)
-class Projection:
-    """New samples under a reference's model."""
-
-    rates: FittedRates
-    shallowness: Array  # How many times shallower each is than the reference's shallow samples.
-    trust: Array | None
+def report_arrivals(
+    found: Arrivals, novelty_key: str | None = None, may_align: bool = False
+) -> None:
+    """Warn of batches that were hardly aligned, and of many samples unlike the reference."""
+    if n_left := int((found.trust < 0.5).sum()):
+        warn(
+            f"{n_left:,} of the {len(found.trust):,} new cells are in batches that cover few of "
+            "the reference's types. Their effect cannot be told from their types, so most of "
+            "it was left in."
+        )
+    if many_look_new(found.novelty):
+        marked = f" (`obs[{novelty_key!r}]` above {NOVEL})" if novelty_key else ""
+        warn(
+            f"{(found.novelty > NOVEL).mean():.0%} of the new cells look new to the reference"
+            f"{marked}, so their places and labels may be wrong. They may be of types that it "
+            "lacks"
+            + (", or have a batch effect, which `align=True` takes out." if may_align else ".")
+        )
 
 
 @dataclass(frozen=True)
@@ -107,17 +96,19 @@ class MappedModality:
     def projected(
         self, counts: Counts, columns: Array, landmarks: Array, align: bool, workers: Workers
     ) -> Projection:
-        """Return the new samples under the model."""
+        """Return the new samples under the model, by the features that each of them measured."""
+        totals, model = self.genes.totals, self.rates.model
+        panels, is_measured = panels_of_query(counts, columns, self.rates, workers)
         # Totals lack the missing genes. The reference tells what share that is, roughly.
-        totals, model, missing = self.genes.totals, self.rates.model, 0.0
-        if counts.modality.is_sized_by_totals:
-            missing = float(totals[columns < 0].sum() / totals.sum())
-        else:
-            _warn_of_other_exposure(counts, columns[model.genes], model)
-        new, trust = new_rates(self.rates[landmarks], counts, columns, missing, align, workers)
-        # Missing genes make a sample noisier, so it counts as shallower by their share.
-        depths = (1 - missing) * counts.samples.sizes / model.typical_size
-        return Projection(new, model.shallow_size / (depths + 1e-30), trust)
+        missing = ~is_measured @ totals / totals.sum() * counts.modality.is_sized_by_totals
+        if not counts.modality.is_sized_by_totals:
+            seen = np.where(is_measured.all(axis=0), columns, -1)
+            _warn_of_other_exposure(counts, seen[model.genes], model)
+        shared = SharedFeatures(columns, is_measured, missing, panels)
+        found = projected(self.rates[landmarks], counts, shared, align, workers)
+        if (effects := self.rates.covariate_effects) and counts.covariates is not None:
+            warn_of_other_units(counts.covariates, effects.bounds, found.is_converted)
+        return found
 
     def shared_counts(
         self, matrix: Matrix, align: bool, check_values: bool, workers: Workers
@@ -129,11 +120,11 @@ class MappedModality:
         if isinstance(self.rates, FittedRates):
             refuse_beyond_memory(len(matrix.samples), self.rates.factors.shape[1], align)
             if covariates is not None and self.rates.covariate_effects is not None:
-                check_like_reference(covariates, self.rates.covariate_effects.bounds)
+                require_as_many(covariates, self.rates.covariate_effects.bounds)
         names = matrix.gene_names
         positions = match_genes(self.genes, names)
         is_found, is_needed = positions >= 0, self.is_needed
-        require_overlap(self.genes, names, is_found, is_needed)
+        require_shared_genes(self.genes, names, is_found, is_needed)
         mask = np.isin(np.arange(len(names)), positions)
         columns = np.where(is_found, np.cumsum(mask)[positions] - 1, -1)
         counts = checked_values(replace(matrix, mask=mask), check_values, workers)
@@ -153,6 +144,7 @@ class Reference:
     scales: dict[str, float]
     coordinates: Array
     epsilon: float | None = None  # Where the counts themselves are compared.
+    is_imputed: dict[str, Array] = field(default_factory=dict)  # As in `Joint`.
 
     def receive(
         self,
@@ -161,7 +153,7 @@ class Reference:
         align: bool,
         check_values: bool,
         workers: Workers,
-    ) -> PlacedQuery:
+    ) -> Arrivals:
         """Place new samples by the modalities that each has, and vote on the `labels`' codes."""
         read = each_modality(
             selection,
@@ -172,41 +164,25 @@ class Reference:
         counts = joint_counts(selection, {name: own for name, (own, _) in read.items()})
         if self.epsilon is not None:
             return self._by_counts(self.parts[ONLY].rates, *read[ONLY], labels, workers)
-        if ONLY not in self.parts:
-            # Only a total of zero is taken as not measured: no cell's place may depend on others.
-            counts = counts.measured(workers, least_depth=0)
+        counts = counts.measured(workers)
         rates = Joint({name: part.rates for name, part in self.parts.items()}, self.scales)
         rows = landmark_rows(rates, np.random.default_rng(0), counts.source, workers)
-        new = {
-            name: self.parts[name].projected(own, read[name][1], rows, align, workers)
-            for name, own in counts.parts.items()
-        }
-        known = Joint({n: as_compared(rates.parts[n][rows], align) for n in new}, self.scales)
-        labels, own_rows = [codes[rows] for codes in labels], counts.own_rows
-        found: list[Placed] = []
-        # Samples without any counts take the first result.
-        order, trust = np.zeros(counts.n_samples, int), np.ones(counts.n_samples, np.float32)
-        novelties: list[Array] = []
-        for held, some in patterns(own_rows).items():
-            if not held:
-                continue
-            heaviest, own, mapped = new[held[0]], own_rows[held[0]][some], self.parts[held[0]]
-            order[some] = sum(map(len, novelties)) + np.arange(len(some))
-            trust[some] = 1 if heaviest.trust is None else heaviest.trust[own]
-            places = (
-                mapped.places[rows].in_units(mapped.smooth_width) / RADIUS
-                if mapped.places
-                else None
-            )
-            task = partial(_landmarks, known.only(held), self.coordinates[rows], labels, places)
-            landmarks, own_misfits = run_once(counts.source, task, workers, "placing")
-            compared = Joint({n: new[n].rates[own_rows[n][some]] for n in held}, self.scales)
-            found.append(landmarks.place_all(compared, counts.source, workers))
-            novelties.append(novelty(found[-1].misfits, heaviest.shallowness[own], own_misfits))
-        everyone = Placed(*(values[order] for values in vars(joined(found)).values()))
-        return PlacedQuery(
-            everyone, np.concatenate(novelties)[order], counts.is_empty, trust if align else None
+        new, windows = {}, None
+        for name, own in counts.parts.items():
+            mapped = self.parts[name]
+            with about(selection.parts[name].name):
+                new[name] = mapped.projected(own, read[name][1], rows, align, workers)
+            if windows is None and mapped.places:
+                windows = mapped.places[rows].in_units(mapped.smooth_width) / RADIUS
+        compared = {name: as_compared(rates.parts[name], align) for name in new}
+        known, labels = (
+            Joint(compared, self.scales, self.is_imputed)[rows],
+            [c[rows] for c in labels],
         )
+        found = place_new(known, self.coordinates[rows], labels, windows, counts, new, workers)
+        for name, n_failed in found.n_failed.items():
+            warn_of_failures(selection.parts[name], n_failed)
+        return found
 
     def _by_counts(
         self,
@@ -215,7 +191,7 @@ class Reference:
         columns: Array,
         labels: list[Array],
         workers: Workers,
-    ) -> PlacedQuery:
+    ) -> Arrivals:
         """A misfit is then the mean divergence from the neighbours."""
         assert self.epsilon is not None
         is_found, k = columns >= 0, n_neighbors(known.shape[0])
@@ -224,10 +200,12 @@ class Reference:
         rows = calibrating_rows(known.shape[0])
         own = exact_neighbors(CountDivergence(known[rows], known, self.epsilon), k, workers, rows)
         misfits, own_misfits = (part.divergences.mean(axis=1) for part in (found, own))
-        return PlacedQuery(
+        ones, on_map = (
+            np.ones(len(misfits)),
             placed(found, misfits, self.coordinates, labels, workers),
-            novelty(misfits, np.ones(len(misfits)), own_misfits),
-            counts.survey.totals == 0,
+        )
+        return Arrivals(
+            on_map, novelty(misfits, ones, own_misfits), counts.survey.totals == 0, ones, {}
         )
 
 
@@ -244,14 +222,3 @@ def _warn_of_other_exposure(counts: Counts, columns: Array, model: RateModel) ->
             "read as a change in every rate. Unless it is one, give `size_factors` in the "
             "reference's unit or, without them, count in windows of the reference's length."
         )
-
-
-def _landmarks(
-    rates: Rates,
-    coordinates: Array,
-    labels: list[Array],
-    places: Array | None,
-    workers: Workers,
-) -> tuple[Landmarks, Array]:
-    landmarks = Landmarks.of(rates, coordinates, labels, workers)
-    return landmarks, landmarks.own_misfits(places, workers)

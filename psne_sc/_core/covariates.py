@@ -7,10 +7,11 @@ differs by batch would otherwise take the batch's effect for its own.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .arrays import Array, sample_rows
+from .arrays import Array, evenly_spaced, sample_rows
 from .kmeans import assign, averaging, k_means, squared_distances
 from .runtime.threads import Workers
 from .screening import follows_depth, in_units, screened, tells_types
@@ -20,6 +21,8 @@ _MOST_FITTED = 10_000
 _SAMPLES_PER_SQUARED_REGIONS = 5  # 500 samples have 10 regions, and 8,000 have 40.
 _SOFTNESS = 0.5  # The kernel's width, in mean squared distances from the nearest centre.
 _RIDGE, _STANDARD_ERRORS = 0.1, 2.0
+# New samples may have another unit if their range differs by this factor. It must then fit better.
+_ALIKE, _CLEARLY_BETTER, _FEWEST_CONVERTED, _MOST_CONVERTED = 4.0, 1.02, 20, 1000
 _BLOCK = 4096
 
 
@@ -50,6 +53,33 @@ class CovariateEffects:
 
         return np.concatenate(workers.over_blocks(block, len(points), _BLOCK)).astype(np.float32)
 
+    def in_own_units(self, points: Array, covariates: Array, workers: Workers) -> Array:
+        """Convert new samples' covariates, such as fractions for per cent, if their points agree.
+
+        Values that fill little of the bounds, or lie outside them, may also be true.
+        """
+        rows, covariates = evenly_spaced(len(points), _MOST_CONVERTED), covariates.copy()
+
+        def misfit(column: int, values: Array) -> float:
+            tried = covariates[rows].copy()
+            tried[:, column] = values[rows]
+            removed = self.removed(points[rows], tried, workers)
+            return float(squared_distances(removed, self.centres[-1]).min(axis=1).mean())
+
+        for column, (low, high) in enumerate(self.bounds.T):
+            given = covariates[:, column].copy()
+            first, last = np.quantile(given, [0.02, 0.98])
+            is_few = len(given) < _FEWEST_CONVERTED
+            if is_few or first == last or _ALIKE > (last - first) / (high - low) > 1 / _ALIKE:
+                continue
+            mean = low + (high - low) * self.means[0, 0, column]
+            tried = [given * 10.0**power for power in (-3, -2, -1, 1, 2, 3)]
+            tried.append(mean + (given - given.mean()) * (high - low) / (last - first))
+            best = min(tried, key=partial(misfit, column))
+            if _CLEARLY_BETTER * misfit(column, best) < misfit(column, given):
+                covariates[:, column] = best
+        return covariates
+
     def z_scores(self, covariates: Array) -> Array:
         values = in_units(covariates, self.bounds)
         return (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
@@ -77,7 +107,7 @@ def fit_effects(
     bounds, has_effect = screened(points, covariates, batches, cuts[0])
     values = in_units(covariates, bounds)
     # The model has taken depth out already. What still goes with it between regions is cell type.
-    is_depth = follows_depth(values, sizes[rows], batches)
+    is_depth = follows_depth(covariates, sizes[rows], batches)
     result, rounds = points, []
     for fineness in _FINENESS:
         n_centres = max(int(fineness * n_regions), 1)

@@ -11,7 +11,9 @@ from .transfer.clusters import batch_members
 # clearly more: a glitch has no effect on the counts, and a true tail has.
 _FENCES, _CLEARLY_MORE = (np.inf, 24, 6, 1.5), 1.1
 _BEYOND_CHANCE = 6.0  # In standard deviations. A sum of squares has a long tail.
-_LIKE_DEPTH = 0.8  # A rank correlation. The number of genes detected has over 0.85 with depth.
+# Rank correlations with the sizes. A count, such as that of the genes detected, needs less than
+# other numbers do, since a strong program can change the totals too.
+_LIKE_DEPTH, _COUNT_LIKE_DEPTH = 0.995, 0.7
 # The distance between two groups in standard deviations. Pieces of a continuum reach 3.5 at most.
 _GAP = 5.0
 # Of a covariate's variance: between distinct types, and between regions after the correction.
@@ -63,13 +65,16 @@ def _explained(points: Array, values: Array, batches: Array, regions: Array) -> 
     return explained, np.full(len(explained), np.sqrt(variance))
 
 
-def follows_depth(values: Array, sizes: Array, batches: Array) -> Array:
-    """Mark the covariates that rank the samples of a batch as their sizes do."""
-    columns = np.column_stack([sizes, values]).T
+def follows_depth(covariates: Array, sizes: Array, batches: Array) -> Array:
+    """Mark the covariates that measure depth: they rank a batch's samples as the sizes do."""
+    columns = np.column_stack([sizes, covariates]).T
     ranks = np.column_stack([np.searchsorted(np.sort(each), each) for each in columns])
     centred = _centred(ranks, batches)
     centred /= np.linalg.norm(centred, axis=0) + 1e-9
-    return np.abs(centred[:, 0] @ centred[:, 1:]) > _LIKE_DEPTH
+    forms = np.array([covariates, np.expm1(np.minimum(covariates, 20))])  # Scanpy stores both.
+    is_count = (np.abs(forms - forms.round()) < 0.05).mean(axis=1).max(axis=0) > 0.9
+    is_count &= forms.min(axis=1).max(axis=0) > 1  # Grades and flags start at 0 or 1.
+    return centred[:, 0] @ centred[:, 1:] > np.where(is_count, _COUNT_LIKE_DEPTH, _LIKE_DEPTH)
 
 
 def tells_types(

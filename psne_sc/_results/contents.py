@@ -65,6 +65,12 @@ def pack_rates(prefix: str, rates: FittedRates) -> tuple[dict[str, Any], dict[st
     return stored, {name: getattr(rates, field) for field, name in keys.items()}
 
 
+def unpack_fit(stored: Entry, per_sample: Mapping[str, Any]) -> FittedRates | None:
+    """Return the fit that `pack_rates` took apart, or None if it is damaged."""
+    model, parts = _model(stored), _optional_parts(stored)
+    return None if model is None or parts is None else FittedRates(model, **per_sample, **parts)
+
+
 def unpack_rates(adata: AnnData, key: str) -> Joint[FittedRates] | None:
     """Return the fit of the entry under `key`, or None if it has none that fits the object."""
     return _if_usable(adata, key, partial(read_fit, adata, key))
@@ -90,7 +96,21 @@ def read_fit(adata: AnnData, key: str, name: str = "adata") -> Joint[FittedRates
     scales = _finite({m: read_entry(adata, key, name, m).get("scale", 1) for m in names}, names)
     if scales is None:
         raise UnusableEntryError(key, name, "the scales of its modalities are damaged")
-    return Joint(parts, {modality: float(scale) for modality, scale in scales.items()})
+    return Joint(parts, {m: float(scale) for m, scale in scales.items()}, read_imputed(adata, key))
+
+
+def imputed_key(prefix: str) -> str:
+    """Return the column of `obs` that marks the cells whose factors in a fit are a donor's."""
+    return f"{prefix}_imputed"
+
+
+def read_imputed(adata: AnnData, key: str) -> dict[str, Array]:
+    """Return those marks, for each modality of the entry under `key` that some cells lack."""
+    found = {}
+    for name, own in adata.uns[key].get("modalities", {}).items():
+        if (column := imputed_key(own.get("rates", {}).get("prefix"))) in adata.obs.columns:
+            found[name] = pd.Series(np.asarray(adata.obs[column])).isin([True]).to_numpy()
+    return found
 
 
 def read_genes(adata: AnnData, key: str, name: str = "adata", modality: str = ONLY) -> GeneSet:
@@ -108,14 +128,13 @@ def read_rates(adata: AnnData, key: str, name: str = "adata", modality: str = ON
     """Return the fit of the entry under `key`, or refuse it unless every sample is from it."""
     entry = read_entry(adata, key, name, modality)
     is_map, keys = kind_of(entry) == "map", per_sample_keys(entry["rates"]["prefix"])
-    model, parts = _model(entry["rates"]), _optional_parts(entry["rates"])
-    if model is None or parts is None:
+    held = {"factors", *np.asarray(entry["rates"]["per_sample"]).ravel()}
+    arrays = {field: _rows(adata, keys[field], key, name) for field in keys if field in held}
+    if (rates := unpack_fit(entry["rates"], arrays)) is None:
         raise UnusableEntryError(key, name, "its rate model is damaged")
+    model = rates.model
     if is_map and model.genes.max() >= len(read_genes(adata, key, name, modality).totals):
         raise UnusableEntryError(key, name, "its rate model is damaged")
-    held = {"factors", *np.asarray(entry["rates"]["per_sample"]).ravel()}
-    arrays: dict[str, Any] = {f: _rows(adata, keys[f], key, name) for f in keys if f in held}
-    rates = FittedRates(model, **arrays, **parts)
     if rates.factors.shape[1:] != model.loadings.shape[1:]:
         raise UnusableEntryError(key, name, f"`obsm[{keys['factors']!r}]` is from another fit")
 

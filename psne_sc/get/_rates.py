@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy.sparse import csr_matrix
 
 from .._analysis import depth, origin
+from .._analysis.measured import sizes_by_block
 from .._core.arrays import Array, combined_codes, load_rows
 from .._core.fitted import FittedRates
 from .._core.genes.confirmation import confirmed_shares
 from .._core.genes.rates import estimate_rates
 from .._core.graph.divergence import RateDivergence
-from .._core.joint.counts import relative_depths
 from .._core.joint.geometry import Joint
 from .._core.model.counts import pooled
 from .._core.newcomers import as_compared
@@ -107,7 +108,7 @@ def rates(
             elsewhere = _points_without(fitted, source.matrix.name)[rows]
             with about(source.matrix.name):
                 values[np.ix_(rows, source.positions)] = _estimated(
-                    source, among, elsewhere, workers
+                    source, among, elsewhere, fitted.is_imputed.get(source.matrix.name), workers
                 )
     return pd.DataFrame(values, adata.obs_names.copy(), names)
 
@@ -132,7 +133,11 @@ def _points_without(fitted: Joint[FittedRates], modality: str) -> Array:
 
 
 def _estimated(
-    source: Source, divergence: RateDivergence, elsewhere: Array, workers: Workers
+    source: Source,
+    divergence: RateDivergence,
+    elsewhere: Array,
+    is_imputed: Array | None,
+    workers: Workers,
 ) -> Array:
     part, matrix, params = source.part, source.matrix, source.params
     distinct, order = np.unique(source.columns, return_inverse=True)
@@ -143,8 +148,6 @@ def _estimated(
     totals = np.maximum(checked.survey.totals - counts @ (1.0 * ~matrix.used[distinct]), 0)
     totals = depth.whole_totals(part, matrix, source.genes, params.get("mask_var"), totals, workers)
     sizes = totals if matrix.sizes is None else matrix.sizes
-    if matrix.name:  # A row of zeros may be a cell that lacks it.
-        sizes = sizes * (relative_depths(checked) > 0)
     if (places := origin.smoothed_places(part.table, params)) is not None:
         # A whole window's counts chose a sample's neighbours, so its own had little leverage.
         width = float(params["smooth_width"])
@@ -154,7 +157,13 @@ def _estimated(
     confirmed = confirmed_shares(
         checked, matrix.used[is_read], columns, batches, elsewhere, workers
     )
-    return estimate_rates(counts, sizes, totals, confirmed, batches, divergence, workers)[:, order]
+    found = np.empty(counts.shape, np.float32)
+    for in_block, own in sizes_by_block(matrix, checked, sizes, is_imputed, workers):
+        if (some := in_block[columns]).any():
+            seen = csr_matrix(counts[:, some].multiply((own > 0)[:, None]))
+            shares = confirmed[some]
+            found[:, some] = estimate_rates(seen, own, totals, shares, batches, divergence, workers)
+    return found[:, order]
 
 
 def _covariate_axes(

@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._analysis import origin
-from .._analysis.reference import MappedModality, Reference
+from .._analysis.reference import MappedModality, Reference, report_arrivals
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._input.checks.counts import all_counts, valid_counts
@@ -126,7 +126,9 @@ def ingest(
             warn(warning)
         known = [column.known for column in labels.values()]
         found = reference.receive(selection, known, align, check_values, workers)
-    found.report(entries.novelty_key(key), not align and entry["params"]["flavor"] == "fitted")
+    report_arrivals(
+        found, entries.novelty_key(key), not align and entry["params"]["flavor"] == "fitted"
+    )
 
     basis = entry["basis"]
     owned = writing.marking_empty(key, found.is_empty)
@@ -190,7 +192,8 @@ def _reference(
         params = entries.modality_params(entry["params"], name)
         genes = contents.read_genes(adata, key, "adata_ref", name)
         parts[name] = MappedModality.of(genes, rates, params, origin.smoothed_places(table, params))
-    return Reference(parts, fit.scales, contents.read_coordinates(adata, key, "adata_ref"))
+    coordinates = contents.read_coordinates(adata, key, "adata_ref")
+    return Reference(parts, fit.scales, coordinates, is_imputed=fit.is_imputed)
 
 
 def _mapped_counts(

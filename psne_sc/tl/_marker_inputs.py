@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._analysis import depth
+from .._core.arrays import Array
 from .._input.options.arguments import AUTO
 from .._input.read.containers import MuData
 from .._input.read.dataset import Dataset, Part, read
@@ -55,6 +56,13 @@ def maps_lost_genes(adata: AnnData | MuData, part: Part, genes: pd.Index) -> boo
                 if depth.are_mostly_gone(mapped, mask_var, genes):
                     return True
     return False
+
+
+def imputed_in_stored(adata: AnnData | MuData, modality: str) -> Array | None:
+    """Return the cells in which a stored map or graph found a modality missing or failed."""
+    keys = [key for key, entry in adata.uns.items() if entries.is_readable(entry)]
+    marks = (contents.read_imputed(adata, key).get(modality) for key in keys)
+    return next((each for each in marks if each is not None), None)
 
 
 def _stored_params(adata: AnnData | MuData) -> list[Mapping[str, Any]]:

@@ -8,10 +8,17 @@ from numpy.typing import ArrayLike
 
 from .._analysis import depth
 from .._analysis.counts import each_modality
+from .._analysis.measured import sizes_by_block
 from .._core.arrays import Array, CountSource, combined_codes
-from .._core.genes.markers import Contrast, contrasts, depth_outliers, side_by_side, stratify
+from .._core.genes.markers import (
+    Contrast,
+    contrasts,
+    depth_outliers,
+    interleaved,
+    side_by_side,
+    stratify,
+)
 from .._core.genes.sums import sum_by_stratum
-from .._core.joint.counts import relative_depths
 from .._core.runtime.threads import Workers
 from .._docs import shared_parameters
 from .._input.checks.counts import checked_values
@@ -26,7 +33,13 @@ from .._report import HINT, say, warn
 from .._results import writing
 from .._running import running
 from . import _marker_tables as for_scanpy
-from ._marker_inputs import gene_names, maps_lost_genes, read_to_rank, select_to_rank
+from ._marker_inputs import (
+    gene_names,
+    imputed_in_stored,
+    maps_lost_genes,
+    read_to_rank,
+    select_to_rank,
+)
 
 DEFAULT_KEY = "rank_genes_groups"  # Where scanpy's plots and tables look.
 
@@ -183,15 +196,18 @@ def _ranked(
         sizing, sizes = depth.sizes_for_groups(part, matrix, counts, compared.codes, are_lost)
     elif not isinstance(sizing, str):
         sizing = "totals" if matrix.sizes is None else False
-    if matrix.name != ONLY:  # A row of zeros may be a cell that lacks the modality.
-        sizes = sizes * (relative_depths(counts) > 0)
-    sizes = _without_outliers(counts.survey.totals, sizes, compared)
-    source, wanted = counts.source, is_ranked[matrix.used]
-    source = source if wanted.all() else source.only(np.flatnonzero(wanted))
+    each, columns = [], []
+    is_imputed = imputed_in_stored(adata, matrix.name)
+    for in_block, own in sizes_by_block(matrix, counts, sizes, is_imputed, workers):
+        if len(wanted := np.flatnonzero(in_block & is_ranked[matrix.used])):
+            source = counts.source if len(wanted) == len(in_block) else counts.source.only(wanted)
+            own = _without_outliers(counts.survey.totals, own, compared)
+            each.append(_contrasts(source, own, counts.batches, compared, workers))
+            columns.append(wanted)
     params = {**matrix.options, "use_raw": bool(matrix.options["use_raw"]), "size_factors": sizing}
     if not isinstance(params["mask_var"], str | None):
         params["mask_var"] = "array"
-    return _contrasts(source, sizes, counts.batches, compared, workers), params
+    return interleaved(each, columns), params
 
 
 def _why_not_compared(compared: Grouping, found: dict[str, Contrast], has_batches: bool) -> str:

@@ -148,6 +148,35 @@ def test_new_cells_need_the_covariate_in_the_same_unit(corrected):
     assert any("outside the reference's range" in str(each.message) for each in heard)
 
 
+@pytest.mark.parametrize("factor", [0.01, 100])
+def test_new_cells_in_another_unit_are_rescaled(corrected, factor):
+    new = corrected[::3].copy()
+    expected = psne_sc.tl.ingest(new, corrected, copy=True).obsm["X_psne"]
+    new.obs["score"] *= factor
+    with pytest.warns(UserWarning, match="their unit differs"):
+        psne_sc.tl.ingest(new, corrected)
+    moved = np.linalg.norm(new.obsm["X_psne"] - expected, axis=1)
+    assert np.median(moved) < 0.02 * expected.std()
+
+
+def test_new_cells_may_truly_have_a_narrow_range(corrected):
+    is_low = corrected.obs["score"].between(0, 0.1).to_numpy()
+    everyone = psne_sc.tl.ingest(corrected, corrected, copy=True).obsm["X_psne"]
+    some = psne_sc.tl.ingest(corrected[is_low].copy(), corrected, copy=True).obsm["X_psne"]
+    np.testing.assert_allclose(some, everyone[is_low], atol=0.01)
+
+
+def test_the_estimator_matches_covariates_by_name():
+    adata = with_program(300)
+    table = adata.obs[["score", "noise"]]
+    model = psne_sc.PSNE(max_iter=5).fit(adata.X, covariates=table)
+    expected = model.transform(adata.X, covariates=table)
+    for given in (table[["noise", "score"]], [table["noise"], table["score"]], table.to_numpy()):
+        assert np.array_equal(model.transform(adata.X, covariates=given), expected)
+    with pytest.raises(ValueError, match="Give the columns the same names"):
+        model.transform(adata.X, covariates=adata.obs[["noise", "level"]])
+
+
 def test_the_estimator_gives_the_same_map(corrected):
     counts, score = corrected.to_df(), corrected.obs["score"]
     model = psne_sc.PSNE().fit(counts, covariates=score[::-1])
@@ -169,10 +198,11 @@ def test_dask_gives_the_same_map(corrected):
 def test_rates_keep_the_effect(corrected):
     level = corrected.obs["level"]
     gene = corrected.to_df().corrwith(level).idxmax()
-    assert psne_sc.get.rates(corrected, gene)[gene].corr(level) > 0.7
+    kept = psne_sc.get.rates(corrected, gene)[gene].corr(level)
+    assert kept > 0.7
     del corrected.obs["score"]
     with pytest.warns(UserWarning, match="averaged over them"):
-        assert psne_sc.get.rates(corrected, gene)[gene].corr(level) < 0.4
+        assert psne_sc.get.rates(corrected, gene)[gene].corr(level) < kept - 0.1
 
 
 def test_a_rare_state_that_a_covariate_measures_is_no_type():

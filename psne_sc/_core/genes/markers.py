@@ -83,6 +83,15 @@ def side_by_side(found: list[dict[str, Contrast]], widths: list[int]) -> dict[st
     return joined
 
 
+def interleaved(found: list[dict[str, Contrast]], columns: list[Array]) -> dict[str, Contrast]:
+    """Join the contrasts of several sets of one matrix's columns, in the order of those columns."""
+    at, joined = np.argsort(np.concatenate(columns)), {}
+    for group, own in side_by_side(found, [len(each) for each in columns]).items():
+        scores, _, *rest = (values[at] for values in vars(own).values())
+        joined[group] = Contrast(scores, np.argsort(at)[own.order], *rest)
+    return joined if len(found) > 1 else found[0]
+
+
 def stratify(groups: Array, batches: Array | None) -> Strata:
     """Number the pairs, given each sample's codes."""
     batches = np.zeros_like(groups) if batches is None else batches

@@ -8,10 +8,11 @@ from ..arrays import Array, CountSource, combined_codes
 from ..graph.neighbors import NO_OVERLAPS, Overlaps
 from ..model.copies import find_originals
 from ..model.counts import Counts
-from ..model.wild import WILD
 from ..runtime.threads import Workers
 
 _FAR_APART = 10.0  # In windows' radii.
+# A row tells next to nothing with fewer counts than this, and than that share of the median.
+_STRAY_COUNTS, _STRAY_SHARE = 10, 0.01
 
 
 @dataclass(frozen=True)
@@ -86,33 +87,43 @@ class JointCounts:
         places[self.samples[name]] = own
         return Overlaps(places[rows], most) if most + k <= len(line[rows]) else NO_OVERLAPS
 
-    def measured(self, workers: Workers, least_depth: float = 1 / WILD) -> "JointCounts":
-        """Drop the rows in which a modality all but failed, unless the sample has nothing better.
-
-        `least_depth` is relative to the modality's median.
-        """
-        depths = {name: relative_depths(part) for name, part in self.parts.items()}
-        is_served = np.zeros(self.n_samples, bool)
-        for name, own in depths.items():
-            is_served[self.samples[name][own > least_depth]] = True
+    def without(self, is_dropped: dict[str, Array], workers: Workers) -> "JointCounts":
+        """Drop the marked rows of some modalities."""
         parts, samples = dict(self.parts), dict(self.samples)
-        for name, own in depths.items():
-            is_kept = own > least_depth * is_served[samples[name]]
-            if not is_kept.all():
-                parts[name] = _of_rows(parts[name], np.flatnonzero(is_kept), workers)
-                samples[name] = samples[name][is_kept]
+        for name in [name for name, marks in is_dropped.items() if marks.any()]:
+            kept = np.flatnonzero(~is_dropped[name])
+            parts[name], samples[name] = _of_rows(parts[name], kept, workers), samples[name][kept]
         return JointCounts(parts, samples, self.n_samples)
 
+    def measured(self, workers: Workers) -> "JointCounts":
+        """Drop the rows that stand for a missing modality: zeros, or a few stray counts.
 
-def relative_depths(counts: Counts) -> Array:
-    """Return each row's depth over the median. It is 0 where nothing was measured."""
+        One matrix keeps all its rows, and a sample keeps stray counts if it has nothing better.
+        """
+        if self.is_one_matrix:
+            return self
+        are_blank, is_served = {}, np.zeros(self.n_samples, bool)
+        for name, own in self.parts.items():
+            totals, has_depth = own.survey.totals, own.modality.is_sized_by_totals
+            least = min(_STRAY_COUNTS, _STRAY_SHARE * np.median(totals))
+            are_blank[name] = (totals < least) & (has_depth and not own.pooling)
+            is_served[self.samples[name][is_measured(own) & ~are_blank[name]]] = True
+        is_dropped = {
+            name: ~is_measured(own) | (are_blank[name] & is_served[self.samples[name]])
+            for name, own in self.parts.items()
+        }
+        return self.without(is_dropped, workers)
+
+
+def is_measured(counts: Counts) -> Array:
+    """Mark the rows of one of several modalities that hold a measurement."""
     totals = counts.survey.totals
-    if counts.pooling or not totals.any():
-        return np.ones(len(totals))
-    if counts.modality.is_sized_by_totals:
-        return totals / np.median(totals[totals > 0])
-    # The total is signal. So is a zero, if ones are about as common: a mean of 0.1 gives that.
-    return (totals > 0) + 1.0 * (10 * np.sum(totals == 1) >= np.sum(totals == 0))
+    # Where the total is signal, so is a zero if ones are about as common: a mean of 0.1 gives that.
+    has_true_zeros = 10 * np.sum(totals == 1) >= np.sum(totals == 0)
+    is_sized = counts.modality.is_sized_by_totals
+    return (totals > 0) | bool(
+        counts.pooling or not totals.any() or (has_true_zeros and not is_sized)
+    )
 
 
 def _of_rows(counts: Counts, rows: Array, workers: Workers) -> Counts:

@@ -4,54 +4,55 @@ This is hot-deck imputation. A mean of several donors would have less noise than
 and such samples would be drawn apart from the measured ones.
 """
 
+from functools import cache
+
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, combined_codes
 from ..fitted import FittedRates
 from ..graph.divergence import RateDivergence
 from ..graph.inverted_file import InvertedFile
 from ..graph.neighbors import exact_neighbors
 from ..graph.search import MOST_EXACT_IF_SURE
 from ..runtime.threads import Workers
-from .geometry import Joint
+from ..transfer.clusters import batch_members
+from .geometry import Joint, weighted_sum
 
 _CANDIDATES, _CENTRAL = 10, 3  # The donor is one of the most central third.
+_MOST_LINKS = 3  # Each combination of the modalities in which donors are sought costs a search.
 _BLOCK = 2048
-
-
-def patterns(own_rows: dict[str, Array]) -> dict[tuple[str, ...], Array]:
-    """Return the samples that have each combination of modalities."""
-    codes = sum((rows >= 0) << bit for bit, rows in enumerate(own_rows.values()))
-    return {
-        tuple(name for bit, name in enumerate(own_rows) if code >> bit & 1): np.flatnonzero(
-            codes == code
-        )
-        for code in np.unique(codes)
-    }
 
 
 def with_donors(
     rates: Joint[FittedRates], own_rows: dict[str, Array], seed: int, workers: Workers
 ) -> dict[str, Array]:
     """Fill in the rows that are -1. The modalities come in the order of their weights."""
-    rng = np.random.default_rng([seed, 12])
-    filled, found = {name: rows.copy() for name, rows in own_rows.items()}, patterns(own_rows)
+    rng, names = np.random.default_rng([seed, 12]), np.array(list(own_rows), object)
+    has = np.column_stack([rows >= 0 for rows in own_rows.values()])
+    filled, is_served = {name: rows.copy() for name, rows in own_rows.items()}, has.any(axis=1)
+    term = cache(lambda name: rates.parts[name].divergence(workers))
 
-    def divergence(names: list[str], samples: Array) -> RateDivergence:
-        parts = {name: rates.parts[name][own_rows[name][samples]] for name in names}
-        return Joint(parts, rates.scales).divergence(workers)
+    def divergence(links: list[str], samples: Array) -> RateDivergence:
+        rows = {name: own_rows[name][samples] for name in links}
+        terms = {n: RateDivergence(term(n).queries[r], term(n).keys[r]) for n, r in rows.items()}
+        return weighted_sum(terms, rates.scales)
 
-    for held, takers in found.items():
-        for name in [name for name in own_rows if held and name not in held]:
-            links, donors = _links(own_rows, name, held)
-            near = _nearest(divergence(links, takers), divergence(links, donors), rng, workers)
-            candidates = own_rows[name][donors[near]]
-            filled[name][takers] = _typical(candidates, rates.parts[name].points(), rng, workers)
-    if () in found:  # Nothing is known of these, so they are scattered among the others.
-        others = np.delete(np.arange(sum(map(len, found.values()))), found[()])
-        hosts = rng.choice(others, len(found[()]))
-        for rows in filled.values():
-            rows[found[()]] = rows[hosts]
+    for name, own in own_rows.items():
+        lacking = np.flatnonzero((own < 0) & is_served)
+        if not len(lacking):
+            continue
+        heaviest = has[lacking] & (has[lacking].cumsum(axis=1) <= _MOST_LINKS)
+        points = rates.parts[name].points()
+        for some in batch_members(combined_codes(heaviest)):
+            links, donors = _links(own_rows, name, names[heaviest[some[0]]].tolist())
+            near = _nearest(
+                divergence(links, lacking[some]), divergence(links, donors), rng, workers
+            )
+            filled[name][lacking[some]] = _typical(own[donors[near]], points, rng, workers)
+    # Nothing is known of the other samples, so they are scattered among these.
+    hosts = rng.choice(np.flatnonzero(is_served), np.sum(~is_served))
+    for rows in filled.values():
+        rows[~is_served] = rows[hosts]
     return filled
 
 
@@ -68,9 +69,7 @@ def _typical(candidates: Array, points: Array, rng: np.random.Generator, workers
     return np.concatenate(workers.over_blocks(choose, len(candidates), _BLOCK))
 
 
-def _links(
-    own_rows: dict[str, Array], wanted: str, held: tuple[str, ...]
-) -> tuple[list[str], Array]:
+def _links(own_rows: dict[str, Array], wanted: str, held: list[str]) -> tuple[list[str], Array]:
     """Return as many of the `held` modalities as some donors have too, and those donors."""
     links: list[str] = []
     is_donor = own_rows[wanted] >= 0

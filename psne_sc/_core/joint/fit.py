@@ -14,6 +14,7 @@ from ..runtime.interrupts import interruptible
 from ..runtime.threads import Workers
 from .counts import JointCounts
 from .donors import with_donors
+from .failures import FEWEST_FAILED, Rows, find_failures, judged_depths
 from .geometry import Joint, Rates
 from .weights import Evidence, weigh
 
@@ -46,11 +47,33 @@ def fit_jointly(
         return Joined(counts, only, {name: 1.0}, [])
     counts = counts.measured(workers)
     rates = {name: fit(name, part, counts.samples[name]) for name, part in counts.parts.items()}
-    return join(counts, rates, given, seed, workers)
+    joined = _join(counts, rates, given, seed, workers)
+    if not (failed := _failed_rows(counts, rates, joined.weights, workers)):
+        return joined
+    n_failed = {name: int(marks.sum()) for name, marks in failed.items()}
+    # The failed rows had a say in the model, in the correction of batches and in the weights.
+    counts = counts.without(failed, workers)
+    rates |= {name: fit(name, counts.parts[name], counts.samples[name]) for name in failed}
+    return replace(_join(counts, rates, given, seed, workers), n_failed=n_failed)
 
 
 @interruptible
-def join(
+def _failed_rows(
+    counts: JointCounts, rates: dict[str, FittedRates], weights: dict[str, float], workers: Workers
+) -> dict[str, Array]:
+    """Mark them in the modalities that have more than a few."""
+    judged, own_rows = {}, counts.own_rows
+    for name in weights:
+        # Correcting its batch would scatter a failed sample among the sound ones.
+        own, depths = rates[name], judged_depths(counts.parts[name])
+        judged[name] = Rows(own.factors, own.model, own_rows[name], depths, own.uncorrected)
+    found = find_failures(judged, None, weights, workers)
+    failed = {name: marks[counts.samples[name]] for name, marks in found.items()}
+    return {name: marks for name, marks in failed.items() if marks.sum() >= FEWEST_FAILED}
+
+
+@interruptible
+def _join(
     counts: JointCounts,
     rates: dict[str, FittedRates],
     given: dict[str, float],
@@ -62,12 +85,13 @@ def join(
     tags = [name for name in rates if name not in given and evidence[name].looks_like_tags]
     tags = tags if len(tags) < len(rates) else []
     weights = _shares({name: evidence[name] for name in rates if name not in tags}, given)
-    names = sorted(weights, key=lambda name: (-weights[name], name))
-    scales = {name: weights[name] / (evidence[name].variance + _NO_VARIANCE) for name in names}
-    counts, own = counts.only(names), Joint({name: rates[name] for name in names}, scales)
-    task = partial(with_donors, own, counts.own_rows, seed)
+    weights = {name: weights[name] for name in sorted(weights, key=lambda n: (-weights[n], n))}
+    scales = {name: weights[name] / (evidence[name].variance + _NO_VARIANCE) for name in weights}
+    counts = counts.only(list(weights))
+    task = partial(with_donors, Joint(rates, scales), counts.own_rows, seed)
     rows = run_once(counts.source, task, workers, "joining modalities")
-    joint = Joint({name: rates[name][rows[name]] for name in names}, scales)
+    is_imputed = {name: own < 0 for name, own in counts.own_rows.items() if own.min() < 0}
+    joint = Joint({name: rates[name][rows[name]] for name in weights}, scales, is_imputed)
     return Joined(replace(counts, filled_rows=rows), joint, weights, tags, evidence)
 
 

@@ -1,7 +1,7 @@
 """The weighted sum of several geometries of the same samples."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -20,6 +20,8 @@ class Joint(Generic[Part]):
 
     parts: dict[str, Part]
     scales: dict[str, float]  # The factor on each one's divergence.
+    # For each modality that some samples lack, which they are. Their rows are other samples'.
+    is_imputed: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of_one(cls, part: Part) -> "Joint[Part]":
@@ -30,10 +32,17 @@ class Joint(Generic[Part]):
         return len(next(iter(self.parts.values())))
 
     def __getitem__(self, rows: slice | Array) -> "Joint[Part]":
-        return Joint({name: part[rows] for name, part in self.parts.items()}, self.scales)
+        parts = {name: part[rows] for name, part in self.parts.items()}
+        return Joint(parts, self.scales, {name: v[rows] for name, v in self.is_imputed.items()})
 
     def only(self, names: Iterable[str]) -> "Joint[Part]":
-        return Joint({name: self.parts[name] for name in names}, self.scales)
+        return replace(self, parts={name: self.parts[name] for name in names})
+
+    @property
+    def is_measured(self) -> Array:
+        """Samples x modalities."""
+        nowhere = np.zeros(len(self), bool)
+        return ~np.column_stack([self.is_imputed.get(name, nowhere) for name in self.parts])
 
     @property
     def is_uncertain(self) -> Array:
@@ -48,22 +57,25 @@ class Joint(Generic[Part]):
         )
 
     def divergence(self, workers: Workers) -> RateDivergence:
-        return self._sum([part.divergence(workers) for part in self.parts.values()])
+        terms = {name: part.divergence(workers) for name, part in self.parts.items()}
+        return weighted_sum(terms, self.scales)
 
     def drawn(self, share: float, rng: np.random.Generator, workers: Workers) -> RateDivergence:
-        return self._sum([part.drawn(share, rng, workers) for part in self.parts.values()])
+        terms = {name: part.drawn(share, rng, workers) for name, part in self.parts.items()}
+        return weighted_sum(terms, self.scales)
 
-    def _sum(self, terms: list[RateDivergence]) -> RateDivergence:
-        """Products add up side by side, and share the two columns of the samples' own terms."""
-        scales = [np.float32(self.scales[name]) for name in self.parts]
-        if scales == [1]:
-            return terms[0]
-        scaled, ones = list(zip(scales, terms, strict=True)), np.ones(len(self), np.float32)
-        of_queries = sum(scale * term.queries[:, -1] for scale, term in scaled)
-        of_keys = sum(scale * term.keys[:, -2] for scale, term in scaled)
-        queries = [*(scale * term.queries[:, :-2] for scale, term in scaled), ones, of_queries]
-        keys = [*(term.keys[:, :-2] for term in terms), of_keys, ones]
-        return RateDivergence(np.column_stack(queries), np.column_stack(keys))
+
+def weighted_sum(terms: dict[str, RateDivergence], scales: dict[str, float]) -> RateDivergence:
+    """Products add up side by side, and share the two columns of the samples' own terms."""
+    scaled = [(np.float32(scales[name]), term) for name, term in terms.items()]
+    if [scale for scale, _ in scaled] == [1]:
+        return scaled[0][1]
+    of_queries = sum(scale * term.queries[:, -1] for scale, term in scaled)
+    of_keys = sum(scale * term.keys[:, -2] for scale, term in scaled)
+    ones = np.ones_like(of_keys)
+    queries = [*(scale * term.queries[:, :-2] for scale, term in scaled), ones, of_queries]
+    keys = [*(term.keys[:, :-2] for _, term in scaled), of_keys, ones]
+    return RateDivergence(np.column_stack(queries), np.column_stack(keys))
 
 
 Rates = FittedRates | Joint[FittedRates]

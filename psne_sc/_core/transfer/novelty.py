@@ -9,7 +9,7 @@ from ..runtime.threads import Workers
 # A sample is held against the mean of this many neighbours. That averages their noise away, and
 # unlike the distance to each of them, it is small anywhere inside a loose type.
 N_NEIGHBORS = 25
-_MOST_CALIBRATING = 2048  # Shares then come in steps of 0.0005.
+MOST_CALIBRATING = 2048  # Shares then come in steps of 0.0005.
 NOVEL = 0.95  # A sample above this looks new, as one in twenty of the reference's own does.
 _MANY_NOVEL = 0.1  # Twice that is more than depth or a batch's remains explain.
 _BLOCK = 512
@@ -17,7 +17,7 @@ _BLOCK = 512
 
 def calibrating_rows(n_reference: int) -> Array:
     """Return the reference samples whose misfits set the scale."""
-    return np.arange(n_reference)[evenly_spaced(n_reference, _MOST_CALIBRATING)]
+    return np.arange(n_reference)[evenly_spaced(n_reference, MOST_CALIBRATING)]
 
 
 def misfits(points: Array, neighbors: Array, reference: Array, workers: Workers) -> Array:
@@ -37,8 +37,8 @@ def misfits(points: Array, neighbors: Array, reference: Array, workers: Workers)
 def novelty(new_misfits: Array, shallowness: Array, own_misfits: Array) -> Array:
     """Rank new samples' misfits among the reference's own, from 0 to 1.
 
-    Misfit is excused in a sample that is `shallowness` times shallower than the reference's
-    shallow ones. Among the others depth goes with type, and is left in.
+    A sample that is `shallowness` times shallower than the reference's shallow ones is noisier, and
+    its misfit is scaled down. Within the reference's range, depth goes with type and is left in.
     """
     # The root, since a part of any misfit is the type's own spread, which depth does not change.
     excused = new_misfits / np.sqrt(np.maximum(shallowness, 1))

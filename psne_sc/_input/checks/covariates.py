@@ -22,20 +22,44 @@ def covariate_values(columns: Mapping[str, Any], n_samples: int, is_query: bool)
     return np.column_stack(values) if values else None
 
 
-def check_like_reference(values: Array, bounds: Array) -> None:
-    """Hold new samples' covariates against the range of each in the reference."""
+def by_name(given: list[str] | None, known: list[str] | None) -> list[int] | slice:
+    """Return where each of a reference's covariates stands among the `given` ones."""
+    if given is None or known is None or given == known or len(given) != len(known):
+        return slice(None)
+    if sorted(given) == sorted(known) and len(set(given)) == len(given):
+        return [given.index(name) for name in known]
+    problem = f"The map was made with the `covariates` {known}, but the new samples have {given}."
+    if any(name in known and name != own for name, own in zip(given, known, strict=True)):
+        raise ValueError(f"{problem} Give the columns the same names.")
+    warn(f"{problem} They are taken in this order. Rename them if that is right.")
+    return slice(None)
+
+
+def require_as_many(values: Array, bounds: Array) -> None:
+    """Refuse new samples that have another number of covariates than the reference."""
     if values.shape[1] != bounds.shape[1]:
         raise ValueError(
             f"The map was made with {bounds.shape[1]} column(s) of `covariates`, but the new "
             f"samples have {values.shape[1]}. Pass the same ones, in the same order."
         )
+
+
+def warn_of_other_units(values: Array, bounds: Array, is_converted: Array) -> None:
+    """Hold new samples' covariates against the range of each in the reference."""
     is_outside = np.abs(values - bounds.mean(axis=0)) > np.ptp(bounds, axis=0)
-    for column in np.flatnonzero(is_outside.mean(axis=0) > 0.5):
-        low, high = bounds[:, column]
+    for column in np.flatnonzero(is_converted | (is_outside.mean(axis=0) > 0.5)):
+        (low, high), own = bounds[:, column], values[:, column]
         warn(
-            f"Most new values of covariate {column + 1} of {values.shape[1]} are far outside the "
-            f"reference's range, {low:.3g} to {high:.3g}, so its effect is not taken out. Compute "
-            "it in the same way and unit for both."
+            f"The new values of covariate {column + 1} of {len(is_converted)}, {own.min():.3g} to "
+            f"{own.max():.3g}, "
+            + ("lie far outside" if is_outside[:, column].mean() > 0.5 else "fill little of")
+            + f" the reference's range, {low:.3g} to {high:.3g}. "
+            + (
+                "The counts show that their unit differs, so they were rescaled. "
+                if is_converted[column]
+                else "So its effect is not taken out. "
+            )
+            + "Compute it in the same way and unit for both."
         )
 
 

@@ -49,7 +49,9 @@ def match_genes(reference: GeneSet, names: pd.Index) -> Array:
     return np.where(columns >= 0, first[columns], -1)
 
 
-def require_overlap(reference: GeneSet, names: pd.Index, is_found: Array, is_needed: Array) -> None:
+def require_shared_genes(
+    reference: GeneSet, names: pd.Index, is_found: Array, is_needed: Array
+) -> None:
     """Refuse if too few of the reference's genes are among `names`."""
     n_found, n_needed = int((is_found & is_needed).sum()), int(is_needed.sum())
     if n_found < max(LEAST_SHARE * n_needed, min(2, n_needed)):
