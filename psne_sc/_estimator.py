@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ._analysis import pickles
 from ._analysis.fit import analysed
 from ._analysis.reference import MappedModality, Reference, report_arrivals
 from ._core.arrays import Array
@@ -243,6 +244,20 @@ class PSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             found = reference.receive(selection, [], False, self.check_values, workers)
         report_arrivals(found)
         return found.placed.coordinates
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_reference" in state:
+            state["_reference"] = pickles.packed(self._reference.parts[ONLY])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What was added since an earlier release pickled it has its default.
+        state = {"_covariate_names": None, **vars(PSNE()), **state}
+        if "_reference" in state:
+            held = (state[name] for name in ("_reference", "params_", "embedding_"))
+            state["_reference"] = pickles.unpacked(*held)
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

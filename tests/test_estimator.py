@@ -1,4 +1,7 @@
+import gzip
+import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -101,3 +104,34 @@ def test_transform_warns_of_a_new_type_as_ingest_does(adata):
     model = PSNE(max_iter=1).fit(adata.X[~is_new])
     with pytest.warns(UserWarning, match="look new to the reference, so"):
         model.transform(adata.X[is_new])
+
+
+class OnlyArrays(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.startswith(("numpy", "builtins")) or name == "PSNE", (module, name)
+        return super().find_class(module, name)
+
+
+@pytest.mark.filterwarnings("ignore:.*look new to the reference")
+@pytest.mark.parametrize("version", [2, 3])
+def test_pickles_of_earlier_releases_place_cells_as_they_did(version):
+    """With batches, covariates and a rare type; smoothed; and of the counts themselves."""
+    path = Path(__file__).parent / "data" / f"estimators_format{version}.pkl.gz"
+    cases = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert clone(cases.pop("unfitted")["estimator"]).n_components == 3
+    assert cases["corrected"]["estimator"].params_["n_rare_types"] == 1
+    for case in cases.values():
+        model = case["estimator"]
+        found = model.transform(case["counts"], **case["options"])
+        moved = np.linalg.norm(found - case["coordinates"], axis=1)
+        assert np.quantile(moved, 0.9) < 0.1 * model.embedding_.std()
+        again = OnlyArrays(io.BytesIO(pickle.dumps(model))).load()
+        assert np.array_equal(again.transform(case["counts"], **case["options"]), found)
+        assert again.get_params().keys() == PSNE().get_params().keys()
+
+
+def test_a_pickle_of_a_later_release_is_refused(adata):
+    state = PSNE(max_iter=1).fit(adata.X).__getstate__()
+    state["_reference"]["format_version"] += 1
+    with pytest.raises(ValueError, match="Upgrade psne_sc"):
+        PSNE().__setstate__(state)
