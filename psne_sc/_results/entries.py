@@ -190,6 +190,11 @@ def score_key(basis: str) -> str:
     return f"{basis.removeprefix('X_')}_score"
 
 
+def check_key(prefix: str) -> str:
+    """Return the key in `uns` of the verdicts on a clustering."""
+    return f"{prefix}_check"
+
+
 def empty_key(key: str) -> str:
     """Return the column of `obs` that marks a map's samples without counts."""
     return f"{key}_empty"

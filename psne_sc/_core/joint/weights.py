@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, combined_codes, sample_rows
+from ..evidence.dealing import in_second_half
 from ..fitted import FittedRates
 from ..kmeans import squared_distances
 from ..model.counts import Counts
@@ -64,7 +65,8 @@ def weigh(
         rng = np.random.default_rng([seed, 11])
         rows = np.sort(own[sample_rows(np.flatnonzero(own >= 0), _MOST_SAMPLES, rng)])
         fit, part = rates[name][rows], counts.parts[name]
-        task = partial(_within, fit, _nuisances(part, rows), part.sizes[rows], rng)
+        in_second = in_second_half(part.survey, fit.model.genes)
+        task = partial(_within, fit, in_second, nuisances(part, rows), part.sizes[rows], rng)
         by_itself, is_one_hot = part.source.only(fit.model.genes).apply(task, rows, workers)
         by_others = [0.0]
         for other in own_rows.keys() - {name}:
@@ -92,7 +94,7 @@ def predicted_share(targets: Array, predictors: Array) -> float:
     return float(product**2 / (np.sum(means**2) * np.sum(targets**2) + 1e-300))
 
 
-def _nuisances(counts: Counts, rows: Array) -> Array:
+def nuisances(counts: Counts, rows: Array) -> Array:
     """The design of what is left out of the map, and so must not pass for signal."""
     batches = np.zeros(len(rows), int) if counts.batches is None else counts.batches[rows]
     codes = combined_codes(batches)
@@ -105,25 +107,26 @@ def _nuisances(counts: Counts, rows: Array) -> Array:
 
 def _within(
     rates: FittedRates,
-    nuisances: Array,
+    in_second: Array,
+    design: Array,
     sizes: Array,
     rng: np.random.Generator,
     counts: csr_matrix,
     workers: Workers,
 ) -> tuple[float, bool]:
     """Each half gets components of its own: the model's loadings have seen the noise of both."""
-    by_abundance, halves = np.argsort(-rates.model.mean_rates, kind="stable"), []
-    if len(by_abundance) < 2:
+    if not in_second.any():
         return 0.0, False
-    for features in (by_abundance[::2], by_abundance[1::2]):
-        half, rank = counts[:, np.sort(features)], rates.factors.shape[1]
+    halves = []
+    for features in (np.flatnonzero(~in_second), np.flatnonzero(in_second)):
+        half, rank = counts[:, features], rates.factors.shape[1]
         # Shares of a common total would predict each other.
         own = np.ravel(half.sum(axis=1)) if np.ptp(sizes) and len(features) > 1 else None
         depths = np.ones(len(sizes), np.float32) if own is None else (own + 1) / (own + 1).mean()
         means = np.ravel(half.mean(axis=0))
         vectors, values = residual_directions(half, depths, means, rank, rng, workers)
         points = (vectors * values)[:, :rank]
-        halves.append(points - nuisances @ np.linalg.lstsq(nuisances, points)[0])
+        halves.append(points - design @ np.linalg.lstsq(design, points)[0])
     return (predicted_share(*halves) + predicted_share(*halves[::-1])) / 2, _is_one_hot(counts)
 
 

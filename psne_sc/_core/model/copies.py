@@ -24,7 +24,7 @@ MANY_EQUAL, _COMMON = 10, 0.01
 
 
 @interruptible
-def find_originals(survey: Survey) -> Array | None:
+def find_originals(survey: Survey, *, however_few: bool = False) -> Array | None:
     """Return, by sample, the first row of which it is a copy, or its own. None: there is no need.
 
     A few counts are often equal by chance, and are not copies.
@@ -37,7 +37,8 @@ def find_originals(survey: Survey) -> Array | None:
     log_ways = gammaln(n_samples + 1) - gammaln(n_equal + 1) - gammaln(n_samples - n_equal + 1)
     is_copied = log_ways + (n_equal - 1) * survey.log_p_bounds[first] < np.log(_ERROR_RATE)
     n_copied = n_equal[is_copied]
-    if n_copied.max(initial=0) < MANY_EQUAL and np.sum(n_copied - 1) <= _COMMON * n_samples:
+    are_few = n_copied.max(initial=0) < MANY_EQUAL and np.sum(n_copied - 1) <= _COMMON * n_samples
+    if are_few and not however_few:
         return None
     return np.where(is_copied[sets], first[sets], np.arange(n_samples))
 
