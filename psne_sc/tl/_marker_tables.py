@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._core.evidence.pvalues import p_values
 from .._core.genes.markers import Contrast
 from .._input.read.grouping import Grouping
 from .._report import WARNING, say, warn
@@ -37,7 +38,7 @@ def check_names(groups: list[str], genes: pd.Index, pts: bool) -> None:
         )
 
 
-def tables(found: dict[str, Contrast], genes: pd.Index, pts: bool) -> dict[str, Any]:
+def tables(found: dict[str, Contrast], genes: pd.Index, pts: bool, pvals: bool) -> dict[str, Any]:
     """Return record arrays with a field for each group, which `rename_categories` renames."""
     names, results = genes.astype(str).to_numpy(object), found.values()
 
@@ -45,15 +46,16 @@ def tables(found: dict[str, Contrast], genes: pd.Index, pts: bool) -> dict[str, 
         ranked = [column[each.order] for column, each in zip(columns, results, strict=True)]
         return np.rec.fromarrays(ranked, dtype=[(group, dtype) for group in found])
 
-    no_tests = [np.full(len(names), np.nan)] * len(found)
+    no_tests = np.full((2, len(names)), np.nan, np.float32)
+    tests = np.array([p_values(each.z_scores) if pvals else no_tests for each in results])
     own = {group: each.detected for group, each in found.items()}
     other = {group: each.detected_in_reference for group, each in found.items()}
     laid_out: dict[str, Any] = {
         "names": records([names] * len(found), object),
         "scores": records(each.scores for each in results),
         "logfoldchanges": records(each.log2_folds for each in results),
-        "pvals": records(no_tests),
-        "pvals_adj": records(no_tests),
+        "pvals": records(tests[:, 0], tests.dtype),
+        "pvals_adj": records(tests[:, 1], tests.dtype),
         "pct_nz_group": records(own.values()),
         "pct_nz_reference": records(other.values()),
     }
@@ -90,6 +92,15 @@ def is_raw_needed(adata: AnnData, genes: pd.Index) -> bool:
     if adata.raw is None or adata.isbacked or not genes.isin(adata.raw.var_names).all():
         return False
     return adata.X is None or (isinstance(adata.X, np.ndarray) and bool((adata.X[:10] < 0).any()))
+
+
+def warn_of_untested(found: dict[str, Contrast]) -> None:
+    """Scanpy's `pval_cutoff` drops NaN in silence, as if those groups had no markers."""
+    if untested := [group for group, each in found.items() if np.isnan(each.z_scores).all()]:
+        warn(
+            f"The groups {untested[:10]}{' and more' * (len(untested) > 10)}, or their reference, "
+            "have too few distinct cells to test. Their p-values are NaN."
+        )
 
 
 def warn_of_filter(found: dict[str, Contrast], to_rest: Iterable[Contrast | None]) -> None:

@@ -10,6 +10,7 @@ from .._analysis import depth
 from .._analysis.counts import each_modality
 from .._analysis.measured import sizes_by_block
 from .._core.arrays import Array, CountSource, combined_codes
+from .._core.evidence.halves import is_original
 from .._core.genes.markers import (
     Contrast,
     contrasts,
@@ -24,7 +25,8 @@ from .._docs import shared_parameters
 from .._input.checks.counts import checked_values
 from .._input.checks.limits import refuse_markers_beyond_memory
 from .._input.options import arguments
-from .._input.options.arguments import AUTO, ByModality, Default
+from .._input.options.arguments import AUTO, SEED_0, ByModality, Default, Rng, Seed
+from .._input.options.resolved import resolve
 from .._input.read.containers import MuData, is_mudata
 from .._input.read.dataset import Part
 from .._input.read.grouping import REST, Grouping, grouping
@@ -40,8 +42,10 @@ from ._marker_inputs import (
     read_to_rank,
     select_to_rank,
 )
+from ._marker_tests import Ranked, options_for, tested
 
 DEFAULT_KEY = "rank_genes_groups"  # Where scanpy's plots and tables look.
+_OF_READING = ("layer", "use_raw", "mask_var", "size_factors", "batch_key", "covariates")
 
 
 @shared_parameters
@@ -51,14 +55,19 @@ def markers(
     *,
     groups: str | Iterable[str] | None = None,
     reference: str = REST,
-    layer: ByModality[str | None] = None,
+    pvals: bool = False,
+    like: str | bool | Default | None = AUTO,
+    layer: ByModality[str | Default | None] = AUTO,
     use_raw: ByModality[bool] = False,
     mask_var: ByModality[str | ArrayLike | None] = None,
     modality_key: str | None = None,
     size_factors: ByModality[str | bool | Default | None] = AUTO,
-    batch_key: str | Sequence[str] | None = None,
+    batch_key: str | Sequence[str] | Default | None = AUTO,
+    covariates: str | Sequence[str] | Default | None = AUTO,
     pts: bool = False,
     check_values: bool = True,
+    random_state: Seed = SEED_0,
+    rng: Rng | Default = AUTO,
     n_jobs: int | None = None,
     progress: bool = True,
     key_added: str | None = None,
@@ -69,8 +78,10 @@ def markers(
     It reads raw counts, and needs no map. A difference counts only as far as it
     exceeds the scatter between cells, so neither noise, depth nor one outlier makes a marker.
 
-    There are no p-values. Clusters come from the same counts, so a test would find differences
-    even between the halves of one population.
+    Clusters come from the same counts, so an ordinary test finds differences even within one
+    population. With `pvals`, a gene is also tested on the groups as the other half of the features
+    makes them again. Those p-values hold after clustering. They treat cells as the replicates, so
+    they say nothing of whether a difference would recur in another donor or animal.
 
     Parameters
     ----------
@@ -85,6 +96,12 @@ def markers(
         The groups to rank genes for. Default: all.
     reference
         ``"rest"``, or the group to compare with.
+    pvals
+        Fill ``pvals`` and ``pvals_adj``. It takes about as long as a map, at least 20 features,
+        and 10 cells in a group. Options that are left out then follow the stored map's.
+    like
+        With `pvals`: the key of the map or graph to follow, or None for none. Default: the stored
+        map, or else the stored graph, if there is one.
     mask_var
         The genes to rank: the name of a boolean column of ``var``, or a boolean array. Default:
         all, whether or not they are flagged as highly variable. Totals are taken over them too,
@@ -98,6 +115,9 @@ def markers(
         ``obs["total_counts"]`` if ``raw`` or a map shows that most genes were dropped.
     batch_key
         A column of ``obs``, or a list of them. Groups are compared only within batches.
+    covariates
+        With `pvals`: numeric columns of ``obs`` whose effects are left out when the groups are
+        made again. Scores and folds do not allow for them.
     pts
         Also store scanpy's tables of shares, which ``rank_genes_groups_df`` then shows.
         ``adata.rename_categories`` does not rename them, so rename the groups first.
@@ -120,7 +140,8 @@ def markers(
     ``pts``, ``pts_rest``
         With `pts`, the same as tables of genes x groups.
     ``pvals``, ``pvals_adj``
-        NaN. Scanpy's tables need these fields.
+        With `pvals`, two-sided p-values, and those adjusted within each group by Benjamini and
+        Hochberg's method. Else NaN, as for a group that is too small to test.
 
     Examples
     --------
@@ -128,15 +149,18 @@ def markers(
     >>> sc.get.rank_genes_groups_df(adata, group="0").head()
     >>> sc.pl.rank_genes_groups_dotplot(adata, n_genes=4, standard_scale="var")
     """
+    asked = dict(locals())
     writing.require_writable(adata, copy)
     key = DEFAULT_KEY if key_added is None else arguments.new_key(key_added)
     writing.require_free(adata, key, "markers")
-    check_values, pts = arguments.flag("check_values", check_values), arguments.flag("pts", pts)
-    data = read_to_rank(adata, modality_key)
+    pvals, pts = arguments.flag("pvals", pvals), arguments.flag("pts", pts)
+    asked = options_for(adata, markers, asked)
+    check_values = arguments.flag("check_values", asked["check_values"])
+    layer, batch_key = asked["layer"], asked["batch_key"]
+    data = read_to_rank(adata, asked["modality_key"])
     compared = grouping(data.samples, groupby, groups, reference)
-    asked: dict[str, Any] = {"layer": layer, "use_raw": use_raw, "mask_var": mask_var}
-    asked |= {"size_factors": size_factors, "batch_key": batch_key}
-    selection = select_to_rank(adata, data, asked)
+    selection = select_to_rank(adata, data, {option: asked[option] for option in _OF_READING})
+    resolved = resolve(asked) if pvals else None
     genes = gene_names(list(selection.parts.values()), is_mudata(adata))
     for_scanpy.check_names([compared.names[group] for group in compared.ranked], genes, pts)
 
@@ -144,10 +168,12 @@ def markers(
         each = each_modality(
             selection,
             lambda name, matrix: _ranked(
-                adata, data.parts[name], matrix, compared, check_values, workers
+                adata, data.parts[name], matrix, compared, check_values, pvals, workers
             ),
         )
-    results = [each[name][0] if name in each else {} for name in selection.parts]
+        if resolved is not None:
+            each = tested(each, selection, compared, resolved, workers)
+    results = [each[name].contrasts if name in each else {} for name in selection.parts]
     found = side_by_side(results, [int(matrix.used.sum()) for matrix in selection.parts.values()])
     if not found:
         raise ValueError(_why_not_compared(compared, found, batch_key is not None))
@@ -162,14 +188,18 @@ def markers(
         "reference": against,
         "method": "poisson_divergence",
     }
-    params |= next(iter(each.values()))[1]
+    params |= next(iter(each.values())).params
     is_list = not isinstance(batch_key, str | None)
     params["batch_key"] = (
         arguments.column_names("batch_key", batch_key) or None if is_list else batch_key
     )
     if ONLY not in data.parts:
         params |= {"modality_key": data.modality_key, "modalities": list(selection.parts)}
-    tables = for_scanpy.tables(found, genes, pts)
+    if resolved is not None:
+        recorded = {name: resolved.params.get(name) for name in ("covariates", "random_state")}
+        params |= recorded | {"like": asked["like"], "corr_method": "benjamini-hochberg"}
+        for_scanpy.warn_of_untested(found)
+    tables = for_scanpy.tables(found, genes, pts, pvals)
     if layer is not None and not is_mudata(adata) and for_scanpy.is_raw_needed(adata, genes):
         params["use_raw"] = True
     say(f"    added uns[{key!r}]", HINT)
@@ -182,9 +212,9 @@ def _ranked(
     matrix: Matrix,
     compared: Grouping,
     check_values: bool,
+    pvals: bool,
     workers: Workers,
-) -> tuple[dict[str, Contrast], dict[str, Any]]:
-    """Return one modality's contrasts by group, and the options that it was read with."""
+) -> Ranked:
     compared, is_ranked = replace(compared, codes=compared.codes[matrix.samples]), matrix.used
     if matrix.sizes is None:
         matrix = depth.counted(part, matrix, is_ranked, matrix.options["mask_var"])
@@ -196,25 +226,29 @@ def _ranked(
         sizing, sizes = depth.sizes_for_groups(part, matrix, counts, compared.codes, are_lost)
     elif not isinstance(sizing, str):
         sizing = "totals" if matrix.sizes is None else False
-    each, columns = [], []
+    is_counted = is_original(counts) if pvals else True  # A copy is no further evidence.
+    each, columns, is_weighed = [], [], []
     is_imputed = imputed_in_stored(adata, matrix.name)
-    for in_block, own in sizes_by_block(matrix, counts, sizes, is_imputed, workers):
+    blocks = sizes_by_block(matrix, counts, sizes, is_imputed, workers)
+    in_all = max(blocks, key=lambda block: np.count_nonzero(block[1]))[0]
+    for in_block, own in blocks:
         if len(wanted := np.flatnonzero(in_block & is_ranked[matrix.used])):
             source = counts.source if len(wanted) == len(in_block) else counts.source.only(wanted)
-            own = _without_outliers(counts.survey.totals, own, compared)
+            own = _without_outliers(counts.survey.totals, own * is_counted, compared)
             each.append(_contrasts(source, own, counts.batches, compared, workers))
             columns.append(wanted)
+            is_weighed.append(own > 0)
     params = {**matrix.options, "use_raw": bool(matrix.options["use_raw"]), "size_factors": sizing}
     if not isinstance(params["mask_var"], str | None):
         params["mask_var"] = "array"
-    return interleaved(each, columns), params
+    return Ranked(interleaved(each, columns), params, counts, columns, is_weighed, in_all)
 
 
 def _why_not_compared(compared: Grouping, found: dict[str, Contrast], has_batches: bool) -> str:
     lacking = [compared.names[g] for g in compared.ranked if compared.names[g] not in found]
     return f"The groups {lacking} cannot be compared, since they or their reference " + (
         "have no counts in a batch that they share: any difference could be the batch's. To rank "
-        "their genes anyway, leave `batch_key` out."
+        "their genes anyway, leave `batch_key` out, or pass `batch_key=None` to overrule a map."
         if has_batches
         else "have no counts. Filter such samples out."
     )

@@ -36,6 +36,7 @@ class Contrast:
     log2_folds: Array
     detected: Array  # The share of the group's samples with a count.
     detected_in_reference: Array
+    z_scores: Array  # They hold only for groups that were not made from these counts.
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def side_by_side(found: list[dict[str, Contrast]], widths: list[int]) -> dict[st
     joined = {}
     for group in dict.fromkeys(group for each in found for group in each):
         parts = [
-            each.get(group) or Contrast(np.zeros(n), np.arange(n), *np.full((3, n), np.nan))
+            each.get(group) or Contrast(np.zeros(n), np.arange(n), *np.full((4, n), np.nan))
             for each, n in zip(found, widths, strict=True)
         ]
         scores, _, *rest = map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True))
@@ -130,7 +131,7 @@ def contrasts(
             continue
         scores, z_scores, folds = _compare(inside[shared], outside[batches[shared]], typical_size)
         order = np.lexsort((-z_scores, -scores))
-        yield Contrast(scores, order, folds, inside.detected, outside.detected)
+        yield Contrast(scores, order, folds, inside.detected, outside.detected, z_scores)
 
 
 def _by_batch(sums: _Sums, batches: Array, is_wanted: Array) -> _Sums:
