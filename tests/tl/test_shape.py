@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from helpers import apart, as_adata, clustered, embed, purity, sheet
 from scipy import sparse
+from scipy.ndimage import median_filter
 from scipy.spatial import KDTree, procrustes
 from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
 from sklearn.metrics import silhouette_score
 
 import psne_sc
-from psne_sc._core.layout import descent
+from psne_sc._core.layout import descent, landmarks
 
 
 def observed(log_rates, rng):
@@ -27,6 +28,26 @@ def star(seed, n=2400, genes=300):
     return observed(progress @ programs, rng), progress
 
 
+def course(seed, n, is_closed, batch_effect=0.0, genes=200):
+    """Cells in order along a path or cycle. Some stages hold thirty times as many as others."""
+    rng, grid = np.random.default_rng(seed), np.linspace(0, 1, 500)
+    density = 30 ** (np.cos(2 * np.pi * (grid - rng.random())) / 2)
+    stage = np.interp((np.arange(n) + rng.random(n)) / n, density.cumsum() / density.sum(), grid)
+    angles = (2 if is_closed else 1.2) * np.pi * stage[:, None] - rng.uniform(0, 2 * np.pi, genes)
+    pulses = rng.uniform(0, 3, genes) * np.exp(rng.uniform(1, 8, genes) * (np.cos(angles) - 1))
+    batch = rng.integers(2, size=n)
+    adata = as_adata(observed(pulses + batch_effect * np.outer(batch, rng.normal(size=genes)), rng))
+    adata.obs["stage"], adata.obs["batch"] = stage, batch.astype(str)
+    return adata
+
+
+def widest_gap(points, is_closed):
+    """The widest empty stretch between cells that follow each other, in radii of the map."""
+    path = median_filter(points, (9, 1), mode="wrap" if is_closed else "nearest")
+    midway = (path + np.roll(path, -1, axis=0))[: None if is_closed else -1] / 2
+    return 2 * KDTree(points).query(midway)[0].max() / np.sqrt(points.var(axis=0).sum())
+
+
 def families(seed, n=1800, genes=300):
     """Three families of four types."""
     rng, labels = np.random.default_rng(seed), np.arange(n) % 12
@@ -36,15 +57,43 @@ def families(seed, n=1800, genes=300):
 
 @pytest.mark.parametrize("n_components", [2, 3])
 def test_branches_are_slender_and_whole(n_components):
-    n_torn = 0
     for seed in range(n_components, n_components + 3):
         counts, progress = star(seed)
         points = embed(counts, n_components=n_components)
-        n_torn += apart(points, n_spacings=4) > 0  # A branch may narrow to a neck.
+        assert apart(points, n_spacings=3) == 0
         assert spearmanr(pdist(points[:600]), pdist(progress[:600], "cityblock"))[0] > 0.8
         spreads = [np.linalg.eigvalsh(np.cov(points[way > 0.2].T)) ** 0.5 for way in progress.T]
         assert np.mean([spread[-1] / spread[-2] for spread in spreads]) > 2
-    assert n_torn <= 1  # About one star in 16 loses a tip.
+
+
+@pytest.mark.parametrize(
+    ("is_closed", "n", "options"),
+    [
+        (True, 2500, {}),
+        (False, 1000, {}),
+        (True, 2500, {"n_components": 3}),
+        (True, 2500, {"batch_key": "batch"}),
+        (True, 11_000, {}),
+    ],
+    ids=str,
+)
+def test_a_course_with_sparse_stages_is_whole(is_closed, n, options):
+    for seed in range(1 if n > 10_000 else 2):
+        adata = course(seed, n, is_closed, batch_effect=0.3 * ("batch_key" in options))
+        points = embed(adata, **options)
+        assert widest_gap(points[:, :2], is_closed) < 0.15  # As it is seen from above.
+        assert apart(points, n_spacings=3) < 0.005
+
+
+def test_a_course_stays_whole_among_landmarks(monkeypatch):
+    monkeypatch.setattr(landmarks, "MOST_LANDMARKS", 4000)
+    assert widest_gap(embed(course(0, 6000, True)), True) < 0.15
+
+
+def test_a_stage_that_is_missing_is_a_gap():
+    adata = course(0, 2500, False)
+    points = embed(adata[np.abs(adata.obs["stage"] - 0.5) > 0.08].copy())
+    assert widest_gap(points, False) > 0.3
 
 
 @pytest.mark.parametrize("options", [{}, {"init_pos": "random"}, {"max_iter": 500}], ids=str)

@@ -1,10 +1,12 @@
 """Attraction along the edges of a sparse S, with u = 1 / (1 + d^2).
 
-The force is sum_j p u (x_i - x_j), where p is sqrt(S u) for the Hellinger cost and S for KL.
-The total is always the sum of sqrt(S u), from which the Hellinger cost follows.
+For the Hellinger cost the force is sum_j sqrt(S u) u (x_i - x_j). For t-SNE's KL cost it is
+sum_j S (u + t (1 - u)) (x_i - x_j). An edge's stiffness t runs from 0, at which its pull fades with
+distance as usual, to 1, at which it is a plain spring. With either cost the kernels also sum
+sqrt(S u), from which the Hellinger cost follows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,6 +18,8 @@ from ..runtime.threads import Workers, blocks
 from .exact import Task, axes
 
 ZERO, ONE = np.float32(0), np.float32(1)
+_STIFFEST = 255  # An edge's stiffness is held in one byte.
+_PER_STEP = np.float32(1 / _STIFFEST)
 _BLOCK = 2048
 _GOLDEN = 0.6180339887
 
@@ -28,10 +32,26 @@ class Edges:
     indices: Array  # Unsigned, which spares numba a test that would stop vectorisation.
     roots: Array  # Of S.
     weights: Array  # What a root stands for in a sum over the edges: itself, if none is left out.
+    stiffness: Array
 
     @classmethod
     def of(cls, roots: csr_matrix) -> "Edges":
-        return cls(roots.indptr, _unsigned(roots.indices), roots.data, roots.data)
+        slack = np.zeros(len(roots.data), np.uint8)
+        return cls(roots.indptr, _unsigned(roots.indices), roots.data, roots.data, slack)
+
+    def stiffened(self, labels: Array, stiffness: Array, workers: Workers) -> "Edges":
+        """Give each edge the `stiffness`, from 0 to 1, between the `labels` of its two ends."""
+        table = np.rint(_STIFFEST * stiffness).astype(np.uint8)
+        result = np.empty_like(self.stiffness)
+
+        def fill(rows: slice) -> None:
+            starts = self.indptr[rows.start : rows.stop + 1]
+            edges = slice(starts[0], starts[-1])
+            pairs = np.repeat(len(table) * labels[rows], np.diff(starts))
+            result[edges] = table.take(pairs + labels.take(self.indices[edges]))
+
+        workers.over_blocks(fill, len(labels), _BLOCK)
+        return replace(self, stiffness=result)
 
     @cached_property
     def longest(self) -> int:
@@ -57,7 +77,8 @@ class Edges:
         parts = workers.over_blocks(sample, roots.shape[0], _BLOCK)
         chosen, steps = map(np.concatenate, zip(*parts, strict=True))
         indptr = per_point * np.arange(roots.shape[0] + 1, dtype=roots.indptr.dtype)
-        return cls(indptr, _unsigned(roots.indices[chosen]), roots.data[chosen], steps)
+        slack = np.zeros(len(chosen), np.uint8)
+        return cls(indptr, _unsigned(roots.indices[chosen]), roots.data[chosen], steps, slack)
 
 
 def _unsigned(indices: Array) -> Array:
@@ -66,7 +87,7 @@ def _unsigned(indices: Array) -> Array:
 
 def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]:
     """Return the tasks that fill `pull`."""
-    edges = graph.indptr, graph.indices, graph.roots, graph.weights
+    edges = graph.indptr, graph.indices, graph.roots, graph.weights, graph.stiffness
     if len(points) <= 3:
         kernel = partial(_attract, *_both_views(points[:2].T), axes(points)[2], *edges, kl, pull)
     else:
@@ -95,6 +116,7 @@ def _attract(
     indices: Array,
     roots: Array,
     weights: Array,
+    stiffness: Array,
     kl: bool,
     pull: Array,
     fetched: Array,
@@ -117,7 +139,9 @@ def _attract(
                 inverse += dz * dz
             root = ONE / np.sqrt(inverse)
             overlap += weights[edge] * root
-            weight = weights[edge] * (roots[edge] if kl else root) * root * root
+            u = root * root
+            held = u + _PER_STEP * np.float32(stiffness[edge]) * (ONE - u)
+            weight = weights[edge] * (roots[edge] * held if kl else root * u)
             pull_x += weight * dx
             pull_y += weight * dy
             if z is not None:
@@ -133,6 +157,7 @@ def _attract_in_any_dimension(
     indices: Array,
     roots: Array,
     weights: Array,
+    stiffness: Array,
     kl: bool,
     pull: Array,
     start: int,
@@ -149,7 +174,9 @@ def _attract_in_any_dimension(
                 inverse += (rows[i, dimension] - rows[j, dimension]) ** 2
             root = ONE / np.sqrt(inverse)
             sums[-1] += weights[edge] * root
-            weight = weights[edge] * (roots[edge] if kl else root) * root * root
+            u = root * root
+            held = u + _PER_STEP * np.float32(stiffness[edge]) * (ONE - u)
+            weight = weights[edge] * (roots[edge] * held if kl else root * u)
             for dimension in range(n_dimensions):
                 sums[dimension] += weight * (rows[i, dimension] - rows[j, dimension])
         for row in range(n_dimensions + 1):

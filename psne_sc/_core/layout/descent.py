@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..options import LayoutOptions
 from ..runtime.threads import Progress, Workers
-from .forces import MOST_WITH_ALL_EDGES, SAMPLED_EDGES, Forces
+from .forces import SAMPLED_EDGES, Forces
 from .regions import Regions
 from .spacing import LocalWeights, spread_out, undo_swelling
 from .start import region_start, standardised
@@ -17,10 +17,10 @@ from .walk import Walk
 # The fast optimiser's phases; docs/method.md gives the reasons.
 ITERATIONS = 120
 _ORDER_SHARE, _FINAL_SHARE = 1 / 15, 1 / 3
-# The spring towards the regions' distances, as a share of a point's edges. A stiffer one tears
-# branches. Steps on sampled edges need it, or they open forks and gaps less.
+# The pull towards the regions' distances, as a share of a point's edges, and the factor on
+# attraction. Large maps, whose edges are sampled, need more of both to open their forks and gaps.
 STRESS_SPRING, STRESS_SPRING_IF_SAMPLED = 0.015, 0.03
-SEPARATING_ATTRACTION = 2.0
+SEPARATING_ATTRACTION, SEPARATING_ATTRACTION_IF_SAMPLED = 2.0, 2.5
 FINAL_ATTRACTION = 0.4  # Any stronger, and a sheet gets holes.
 _LASSO_ATTRACTION = 0.65  # Any weaker, and repulsion holds every dimension open.
 _STEPS_WITH_ALL_EDGES = 10  # They end each of the last two phases, and undo the sample's errors.
@@ -87,7 +87,8 @@ def fast_descent(
     The squared distances between the `features` stand for the divergence.
     """
     walk = Walk(forces.sampled_edges.indices.view(np.int32).reshape(-1, SAMPLED_EDGES), workers)
-    regions, start = Regions.of(features, walk, workers), options.init_pos
+    regions, start = Regions.of(features, forces.sampled_edges, workers), options.init_pos
+    forces.stiffen(regions.labels, regions.stiffness)
     if isinstance(start, str):
         start = region_start(regions, walk, options.n_components, start == "random", rng)
     points = np.array(standardised(start, rng).T, np.float32, order="C")
@@ -131,9 +132,11 @@ def _arrange(
 ) -> list[float]:
     """Run the two phases under t-SNE's cost and the regions' stress. Return the costs."""
     costs, n_points = [], points.shape[1]
-    spring = STRESS_SPRING_IF_SAMPLED if n_points > MOST_WITH_ALL_EDGES else STRESS_SPRING
+    spring, separating = STRESS_SPRING, SEPARATING_ATTRACTION
+    if forces.samples_edges:
+        spring, separating = STRESS_SPRING_IF_SAMPLED, SEPARATING_ATTRACTION_IF_SAMPLED
+    separating *= options.tightness
     order_ends = int(_ORDER_SHARE * options.max_iter)
-    separating = SEPARATING_ATTRACTION * options.tightness
     stepper = Stepper(
         points, options.learning_rate / options.early_exaggeration, options.momentum[0]
     )

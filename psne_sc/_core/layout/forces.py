@@ -22,7 +22,7 @@ MOST_EXACT_POINTS = 1_000
 _MOST_NODES_PER_POINT = 2  # A larger grid is slower than the tree. This also bounds its memory.
 _TREE_LIFETIME = 8
 # Beyond this many points, rough forces come from a sample of each one's edges.
-MOST_WITH_ALL_EDGES, SAMPLED_EDGES = 10_000, 12
+_MOST_WITH_ALL_EDGES, SAMPLED_EDGES = 10_000, 12
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Forces:
         values = affinities if isinstance(affinities, np.ndarray) else affinities.data
         np.sqrt(values, out=values)
         self.roots = affinities
+        self.samples_edges = affinities.shape[0] > _MOST_WITH_ALL_EDGES
         self._workers = workers
         self._tree: Tree | None = None
         self._tree_age = 0
@@ -53,7 +54,7 @@ class Forces:
     def __call__(self, points: Array, kl: bool = False, rough: bool = False) -> Balance:
         """Measure the forces. With `kl`, the attraction is that of t-SNE's cost."""
         n_dimensions, n_points = points.shape
-        pull, push = self._sums(points, kl, rough and n_points > MOST_WITH_ALL_EDGES)
+        pull, push = self._sums(points, kl, rough and self.samples_edges)
         shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
         normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
         pull, push = pull[:n_dimensions], push[:n_dimensions]
@@ -65,6 +66,11 @@ class Forces:
     def totals(self, points: Array) -> Array:
         """Return each point's terms of B and of Z, up to a factor."""
         return np.column_stack([sums[-1] for sums in self._sums(points, False, False)])
+
+    def stiffen(self, labels: Array, stiffness: Array) -> None:
+        """Make springs of the edges between some `labels`, for the attraction of t-SNE's cost."""
+        self._edges = self._edges.stiffened(labels, stiffness, self._workers)
+        self.sampled_edges = self.sampled_edges.stiffened(labels, stiffness, self._workers)
 
     @cached_property
     def sampled_edges(self) -> Edges:

@@ -10,20 +10,19 @@ from scipy.spatial.distance import cdist
 from ..arrays import Array, sample_rows
 from ..kmeans import assign, averaging, k_means
 from ..runtime.threads import Workers
+from .attraction import Edges
+from .links import adjacent, shared_affinity, stiffness
 from .stress import Stress
-from .walk import Walk
 
 _MOST_REGIONS, _LEAST_SIZE = 200, 10
 _SAMPLES_PER_REGION, _ROUNDS = 30, 4  # For k-means. The regions need only be small.
 # Distances level off at a multiple of this quantile, or a few remote samples would crowd all others
 # into a corner.
 _FAR, _FARTHEST = 0.9, 1.5
-_LINK = 0.035  # Regions that share this much of their edges are adjacent.
 _FEWEST_ON_A_SHEET = 15  # Fewer regions fit a plane by chance.
 # Geodesics must leave this many times less stress. On a tree they zigzag, and along a chain of
 # types they gain up to 2.5 by chance, so that seeds would disagree.
 _FLATTER = 2.7
-_MOST_PULLED = 0.75  # No region is pulled harder than this quantile, or a branch's tip could tear.
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,10 @@ class Regions:
     means: csr_matrix  # Regions x samples.
     sizes: Array
     stress: Stress
+    stiffness: Array  # Of the edges between each two regions.
 
     @classmethod
-    def of(cls, points: Array, walk: Walk, workers: Workers) -> "Regions":
+    def of(cls, points: Array, edges: Edges, workers: Workers) -> "Regions":
         """The squared distances between the `points` stand for the divergence."""
         rng = np.random.default_rng(0)  # Seeds should not choose between arrangements that tie.
         n_regions = min(_MOST_REGIONS, -(-len(points) // _LEAST_SIZE))
@@ -44,29 +44,24 @@ class Regions:
         nearest = assign(points, k_means(some, n_regions, rng, workers, _ROUNDS), workers)
         sizes = np.bincount(nearest)
         labels, sizes = (np.cumsum(sizes > 0) - 1)[nearest], sizes[sizes > 0].astype(float)
-        pairs = len(sizes) * labels[:, None] + labels[walk.targets]
-        edges = np.bincount(pairs.ravel(), minlength=len(sizes) ** 2).reshape(len(sizes), -1)
-        means = averaging(labels)
-        distances = target_distances(means @ points, sizes, edges + edges.T)
-        return cls(labels, means, sizes, Stress(distances, sizes))
+        means, shared = averaging(labels), shared_affinity(labels, edges)
+        distances = target_distances(means @ points, sizes, adjacent(shared))
+        return cls(labels, means, sizes, Stress(distances, sizes), stiffness(shared))
 
     def pull(self, points: Array) -> Array:
         """Return the stress's gradient for a map as dimensions x samples. A region moves as one."""
         steps = self.stress.displacements(np.column_stack([self.means @ axis for axis in points]))
-        lengths = np.linalg.norm(steps, axis=1, keepdims=True) + 1e-30
-        steps *= np.minimum(_quantile(lengths.ravel(), _MOST_PULLED, self.sizes) / lengths, 1)
         return (-steps.T).astype(np.float32).take(self.labels, axis=1)
 
 
-def target_distances(centres: Array, sizes: Array, edges: Array) -> Array:
+def target_distances(centres: Array, sizes: Array, is_adjacent: Array) -> Array:
     """Return the divergences between the regions, or the geodesics where they form a sheet.
 
     A divergence is a squared distance, so wide gaps stand out from narrow ones.
     """
     lengths = cdist(centres, centres)
     distances = _capped(lengths**2, sizes)
-    totals = edges.sum(axis=1)
-    links = _evened(lengths * (edges > _LINK * np.minimum.outer(totals, totals)), sizes)
+    links = _evened(lengths * is_adjacent, sizes)
     components = connected_components(links, directed=False)[1]
     for component in np.flatnonzero(np.bincount(components) >= _FEWEST_ON_A_SHEET):
         rows = np.flatnonzero(components == component)
@@ -90,12 +85,8 @@ def _capped(distances: Array, sizes: Array) -> Array:
     if not (is_apart := distances > 0).any():
         return distances
     pairs = np.outer(sizes, sizes)[is_apart]
-    cap = _FARTHEST * _quantile(distances[is_apart], _FAR, pairs)
+    cap = _FARTHEST * np.quantile(distances[is_apart], _FAR, weights=pairs, method="inverted_cdf")
     return cap * np.tanh(distances / cap)
-
-
-def _quantile(values: Array, share: float, weights: Array) -> float:
-    return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
 
 
 def _misfit(distances: Array, sizes: Array) -> float:

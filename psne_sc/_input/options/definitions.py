@@ -114,8 +114,8 @@ OPTIONS = {
         _each((0.5, 0.8), (0.5, 0.8)),
     ),
     "early_exaggeration": Option(
-        """Scales attraction in the first eighth of the iterations (default: 12), or in the first
-        100 for ``"paper"`` (default: 1, since the published step has no effect).""",
+        """Scales attraction in the first fifteenth of the iterations (default: 12), or in the
+        first 100 for ``"paper"`` (default: 1, since the published step has no effect).""",
         partial(number, low=1),
         _each(12.0, 1.0),
     ),

@@ -3,9 +3,10 @@ import pytest
 from scipy import optimize, sparse
 from scipy.spatial.distance import cdist
 
-from psne_sc._core.layout import exact, forces, grid, stepper, tree
-from psne_sc._core.layout.descent import FINAL_ATTRACTION
+from psne_sc._core.layout import descent, exact, forces, grid, stepper, tree
 from psne_sc._core.layout.forces import Forces
+from psne_sc._core.layout.spacing import LocalWeights
+from psne_sc._core.options import LayoutOptions
 
 
 def kernel_matrix(points):
@@ -58,31 +59,51 @@ def test_hellinger_cost_and_gradient(form, n_dimensions, workers):
     assert relative_error(gradient, expected) < 1e-4
 
 
+@pytest.mark.parametrize("stiffest", [0, 1])
 @pytest.mark.parametrize("n_dimensions", [2, 3, 5])
-def test_kl_gradient(n_dimensions, workers):
+def test_kl_gradient_with_and_without_springs(n_dimensions, stiffest, workers):
     points, joint = problem(n_dimensions)
+    labels = np.arange(len(joint)) % 3
+    stiffness = stiffest * np.array([[1, 0.4, 0], [0.4, 0.2, 0.6], [0, 0.6, 0]])
+    t = stiffness[np.ix_(labels, labels)]
 
     def kl(x):
-        u = kernel_matrix(x)
-        return -joint[joint > 0] @ np.log(u[joint > 0] / u.sum())
+        squares = cdist(x.T, x.T, "sqeuclidean")
+        stretch = (1 - t) * np.log1p(squares) + t * squares
+        return (joint * stretch).sum() + np.log(kernel_matrix(x).sum())
 
-    balance = Forces(sparse.csr_matrix(joint, dtype=np.float32), workers)(points, kl=True)
+    measure = Forces(sparse.csr_matrix(joint, dtype=np.float32), workers)
+    measure.stiffen(labels, stiffness)
+    balance = measure(points, kl=True)
     gradient = 4 * (balance.attraction - balance.repulsion)
     assert relative_error(gradient, finite_differences(kl, points)) < 1e-4
+    assert balance.cost == pytest.approx(hellinger(points, joint), rel=1e-5)
 
 
-def test_last_phase_descends_the_documented_objective(workers):
-    points, joint = problem(2)
-    a = FINAL_ATTRACTION
+def test_last_phase_descends_the_documented_objective(workers, monkeypatch):
+    features, joint = problem(4, n=40)
+    visited, a = [], 0.4
 
     def objective(x):
-        return -2 * a * np.log(1 - hellinger(x, joint) ** 2) + (1 - a) * np.log(
-            kernel_matrix(x).sum()
-        )
+        overlap, normaliser = 1 - hellinger(x, joint) ** 2, kernel_matrix(x).sum()
+        return -2 * a * np.log(overlap) + (1 - a) * np.log(normaliser)
 
-    balance = Forces(sparse.csr_matrix(joint, dtype=np.float32), workers)(points)
-    gradient = 4 * (a * balance.attraction - balance.repulsion)
-    assert relative_error(gradient, finite_differences(objective, points)) < 1e-4
+    class Watched(Forces):
+        def __call__(self, points, kl=False, rough=False):
+            if not kl:
+                visited.append(points.astype(float))
+            return super().__call__(points, kl, rough)
+
+    # The weights that vary over the map would bend each step away from the plain gradient.
+    monkeypatch.setattr(descent, "spread_out", lambda *_: LocalWeights())
+    options = LayoutOptions("fitted", 2, 10.0, 0.0, 10.0, (0.5, 0.8), 12.0, 120, 0.0, "pca", 0)
+    measure = Watched(sparse.csr_matrix(joint, dtype=np.float32), workers)
+    layout = descent.fast_descent(measure, features.T, options, np.random.default_rng(0), workers)
+    assert len(visited) == 40 == len(layout.costs) - layout.final_phase_start
+    step, slope = visited[0] - visited[1], finite_differences(objective, visited[0])
+    assert relative_error(step / np.linalg.norm(step), slope / np.linalg.norm(slope)) < 1e-3
+    assert objective(visited[-1]) < objective(visited[0]) - 0.5
+    assert objective(layout.coordinates.T) < objective(visited[0]) - 0.5
 
 
 def test_dense_forces_add_up_over_many_tasks(workers):

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 from helpers import map_neighbors
-from scipy import optimize
+from scipy import optimize, sparse
 from scipy.spatial import procrustes
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import spearmanr
 
+from psne_sc._core.layout.attraction import Edges
+from psne_sc._core.layout.links import shared_affinity, stiffness
 from psne_sc._core.layout.regions import Regions, target_distances
 from psne_sc._core.layout.spacing import undo_swelling
 from psne_sc._core.layout.start import region_start
@@ -18,6 +20,32 @@ from psne_sc._core.layout.walk import Walk
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+def edges_of(walk):
+    n, k = walk.targets.shape
+    graph = np.ones(n * k, np.float32), walk.targets.ravel(), k * np.arange(n + 1)
+    return Edges.of(sparse.csr_matrix(graph, (n, n)))
+
+
+def test_regions_share_the_sum_of_the_affinities_between_them(rng, workers):
+    joint, labels = rng.random((300, 300), np.float32) ** 4, np.arange(300) % 3
+    joint *= np.where(labels[:, None] == labels, 5, 1)
+    joint, members = joint + joint.T, np.eye(3)[labels]
+    roots, expected = sparse.csr_matrix(np.sqrt(joint)), members.T @ joint @ members
+    np.testing.assert_allclose(shared_affinity(labels, Edges.of(roots)), expected, rtol=1e-5)
+    sampled = shared_affinity(labels, Edges.sampled(roots, 12, workers))
+    np.testing.assert_allclose(sampled, expected, rtol=0.15)
+
+
+def test_a_thread_gets_springs_but_no_crowd_and_no_stray_edge():
+    shared = np.eye(20) + np.eye(20, k=1) + np.eye(20, k=-1)
+    shared[10:, 10:] = 1
+    shared[0, 5] = shared[5, 0] = 0.01
+    found = stiffness(shared)
+    assert (np.diag(found, 1)[:10] == 1).all()
+    assert found[10:, 10:].max() < 0.05
+    assert found[0, 5] == 0
 
 
 def test_stress_and_its_steps_follow_the_formula(rng):
@@ -48,7 +76,8 @@ def test_flat_distances_are_recovered(rng):
 
 def test_distances_are_divergences_that_level_off(rng):
     centres, sizes = np.vstack([rng.normal(size=(20, 6)), np.full(6, 1e3)]), np.r_[[50.0] * 20, 1]
-    found, divergences = target_distances(centres, sizes, np.eye(21)), cdist(centres, centres) ** 2
+    found = target_distances(centres, sizes, np.eye(21) > 0)
+    divergences = cdist(centres, centres) ** 2
     is_near = divergences < np.median(divergences)
     np.testing.assert_allclose(found[is_near], divergences[is_near], rtol=0.1)
     assert found[:20, :20].max() < found[20, 0] < 2 * found[:20, :20].max()
@@ -61,7 +90,7 @@ def test_a_rolled_sheet_starts_flat(is_random, rng, workers):
         [np.cos(5.6 * places[:, 0]), np.sin(5.6 * places[:, 0]), 4 * places[:, 1]]
     )
     walk = Walk(map_neighbors(places, 12), workers)
-    regions = Regions.of(rolled, walk, workers)
+    regions = Regions.of(rolled, edges_of(walk), workers)
     start = region_start(regions, walk, 3, is_random, rng)
     assert spearmanr(pdist(rolled[:300]), pdist(places[:300]))[0] < 0.9
     assert spearmanr(pdist(start[:300]), pdist(places[:300]))[0] > 0.95
@@ -72,13 +101,13 @@ def test_a_sheet_that_changes_faster_at_one_end_starts_even(rng, workers):
     fan = np.exp(1.5 * places @ [1, 1j])
     rolled = np.column_stack([np.cos(fan.real), np.sin(fan.real), fan.imag]).astype(np.float32)
     walk = Walk(map_neighbors(places, 12), workers)
-    start = region_start(Regions.of(rolled, walk, workers), walk, 2, False, rng)
+    start = region_start(Regions.of(rolled, edges_of(walk), workers), walk, 2, False, rng)
     assert procrustes(start, places)[2] < 0.04  # Plain geodesics leave over 0.1.
 
 
 def test_equal_samples_feel_no_stress(rng, workers):
     walk = Walk(rng.integers(50, size=(50, 4)), workers)
-    regions = Regions.of(np.ones((50, 3)), walk, workers)
+    regions = Regions.of(np.ones((50, 3)), edges_of(walk), workers)
     assert not regions.pull(rng.normal(size=(2, 50))).any()
 
 
