@@ -6,6 +6,7 @@ import methods
 import numpy as np
 import pandas as pd
 import simulations
+from scipy.ndimage import median_filter
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
@@ -39,6 +40,13 @@ def torn_off(points: np.ndarray) -> float:
         tree.sparse_distance_matrix(tree, radius, output_type="coo_matrix")
     )
     return float(1 - np.bincount(pieces[1]).max() / len(points))
+
+
+def widest_gap(points: np.ndarray, is_closed: bool) -> float:
+    """The widest empty stretch along cells that are in order, in radii of the map."""
+    course = median_filter(points, (9, 1), mode="wrap" if is_closed else "nearest")
+    midway = (course + np.roll(course, -1, axis=0))[: None if is_closed else -1] / 2
+    return float(2 * KDTree(points).query(midway)[0].max() / np.sqrt(points.var(axis=0).sum()))
 
 
 def slenderness(points: np.ndarray, time: np.ndarray) -> float:
@@ -75,6 +83,12 @@ def measure(method: methods.Method, seed: int) -> tuple[dict[str, float], dict[s
     maps["one path"] = method(adata, seed), progress.sum(axis=1)
     scores["path: slenderness"] = slenderness(*maps["one path"])
 
+    for name, is_closed in (("uneven path", False), ("uneven cycle", True)):
+        adata, stages = simulations.course(4000, is_closed, seed)
+        points = method(adata, seed)
+        scores[f"{name}: widest gap"] = widest_gap(points, is_closed)
+        maps[f"an {name}"] = points, stages
+
     adata, labels = simulations.families(4000, seed)
     points = method(adata.copy(), seed)
     scores["families: silhouette"] = common.silhouette(points, labels // 6)
@@ -91,7 +105,7 @@ def measure(method: methods.Method, seed: int) -> tuple[dict[str, float], dict[s
 
 
 def main() -> None:
-    figure, axes = common.panels(len(METHODS), 4, 2.8)
+    figure, axes = common.panels(len(METHODS), 6, 2.4)
     table = {}
     for row, (name, method) in zip(axes, METHODS.items(), strict=True):
         scores, maps = zip(*(measure(method, seed) for seed in range(3)), strict=True)

@@ -41,6 +41,19 @@ def lineage(parents: list[int], n_cells: int, seed: int) -> tuple[AnnData, np.nd
     return _observe(log_rates, rng.lognormal(np.log(1500), 0.4, n_cells), rng), progress
 
 
+def course(n_cells: int, is_closed: bool, seed: int) -> tuple[AnnData, np.ndarray]:
+    """Cells in order along a path or cycle, whose stages are up to thirty times as crowded."""
+    rng, grid = np.random.default_rng([seed, 4]), np.linspace(0, 1, 1000)
+    crowding = sum(np.sin(2 * np.pi * (k * grid + rng.random())) / k for k in (1, 2, 3))
+    shares = 30 ** (crowding / np.ptp(crowding))
+    stages = np.sort(rng.choice(grid, n_cells, p=shares / shares.sum()))
+    phases = (2 if is_closed else 1.2) * np.pi * stages[:, None] - rng.uniform(0, 2 * np.pi, 600)
+    pulses = rng.uniform(0, 3, 600) * np.exp(rng.uniform(1, 12, 600) * (np.cos(phases) - 1))
+    log_rates = rng.normal(0, 1.3, 1200) + _states(n_cells, 1200, rng)
+    log_rates[:, :600] += pulses
+    return _observe(log_rates, rng.lognormal(np.log(2500), 0.4, n_cells), rng), stages
+
+
 def families(n_cells: int, seed: int, n_genes: int = 1500) -> tuple[AnnData, np.ndarray]:
     """Four families of three types of two subtypes. A label over 6 is its family."""
     rng = np.random.default_rng([seed, 3])
