@@ -2,6 +2,7 @@ import shutil
 from pathlib import Path
 
 import psne_sc
+from psne_sc._docs import GROUPS
 
 project = "psne_sc"
 author = "The psne_sc developers"
@@ -15,7 +16,8 @@ html_theme = "furo"
 default_role = "literal"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
-napoleon_custom_sections = ["Returns"]  # Free text, as in scanpy.
+# What a call returns is free text, as in scanpy.
+napoleon_custom_sections = ["Returns", *((title, "params_style") for title in GROUPS)]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
 

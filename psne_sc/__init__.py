@@ -10,7 +10,7 @@ from ._estimator import PSNE
 if TYPE_CHECKING:
     from . import pl
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["PSNE", "datasets", "get", "pl", "pp", "tl"]
 
 

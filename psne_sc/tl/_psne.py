@@ -26,44 +26,45 @@ def psne(
     adata: AnnData | MuData,
     *,
     layer: ByModality[str | None] = None,
-    use_raw: ByModality[bool] = False,
     mask_var: ByModality[str | ArrayLike | Default | None] = AUTO,
+    batch_key: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
+    tightness: float | None = None,
+    key_added: str | None = None,
+    use_raw: ByModality[bool] = False,
     modality_key: str | None = None,
     modality_weights: Mapping[str, float] | None = None,
-    flavor: Literal["fitted", "counts", "paper"] = "fitted",
+    check_values: bool = True,
+    smooth_over: str | Sequence[str] | None = None,
+    smooth_within: str | Sequence[str] | None = None,
+    smooth_width: float | None = None,
+    size_factors: ByModality[str | bool | Default | None] = AUTO,
+    n_top_genes: int | None = None,
+    n_factors: int | None = None,
+    labels_key: str | Sequence[str] | None = None,
     n_components: int = 2,
     perplexity: float | None = None,
+    init_pos: str | ArrayLike | None = None,
+    max_iter: int | None = None,
+    random_state: Seed = SEED_0,
+    rng: Rng | Default = AUTO,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    copy: bool = False,
+    flavor: Literal["fitted", "counts", "paper"] = "fitted",
     sharpness: float | None = None,
-    tightness: float | None = None,
     epsilon: float | None = None,
     group_lasso: float = 0.0,
     learning_rate: float | None = None,
     momentum: float | tuple[float, float] | None = None,
     early_exaggeration: float | None = None,
-    max_iter: int | None = None,
     tol: float | None = None,
-    init_pos: str | ArrayLike | None = None,
-    n_top_genes: int | None = None,
-    n_factors: int | None = None,
-    size_factors: ByModality[str | bool | Default | None] = AUTO,
-    batch_key: str | Sequence[str] | None = None,
-    covariates: str | Sequence[str] | None = None,
-    labels_key: str | Sequence[str] | None = None,
-    smooth_over: str | Sequence[str] | None = None,
-    smooth_within: str | Sequence[str] | None = None,
-    smooth_width: float | None = None,
-    check_values: bool = True,
-    random_state: Seed = SEED_0,
-    rng: Rng | Default = AUTO,
-    n_jobs: int | None = None,
-    progress: bool = True,
-    key_added: str | None = None,
-    copy: bool = False,
 ) -> AnnData | MuData | None:
     """Embed raw counts with p-SNE (Mudrik and Charles, 2026).
 
     Do not normalise or log-transform the counts first. They may be dense or sparse, in memory, in
-    a backed file or in a Dask array, and they are never changed.
+    a backed file or in a Dask array, and they are never changed. Most data need no option, or
+    one of the first few.
 
     Parameters
     ----------
@@ -72,6 +73,52 @@ def psne(
         make one map, and a cell that lacks one is placed by those it has.
     key_added
         Store the map in ``obsm[key_added]`` and the rest in ``uns[key_added]``.
+
+    Counts and Modalities
+    ---------------------
+    use_raw
+    modality_key
+    modality_weights
+    check_values
+
+    Time and Space
+    --------------
+    smooth_over
+    smooth_within
+    smooth_width
+
+    The Rate Model
+    --------------
+    size_factors
+    n_top_genes
+    n_factors
+    labels_key
+
+    The Layout
+    ----------
+    n_components
+    perplexity
+    init_pos
+    max_iter
+
+    Running
+    -------
+    random_state
+    rng
+    n_jobs
+    progress
+    copy
+
+    From the Paper
+    --------------
+    flavor
+    sharpness
+    epsilon
+    group_lasso
+    learning_rate
+    momentum
+    early_exaggeration
+    tol
 
     Returns
     -------
