@@ -18,6 +18,7 @@ from .._results import contents, entries
 from .._results.marks import shared_values
 
 METHOD_REVISION = 6  # Raise it when the fit changes, so that stored fits are made again.
+_HASHED_BYTES = 2**18
 
 
 @interruptible
@@ -37,7 +38,7 @@ def fit_or_reuse(
         digest = blake2b(settings.encode(), digest_size=16)
         held = (getattr(rates, name) for name in PER_SAMPLE)
         for values in (*inputs, places, *held, *shared_values(rates)):
-            digest.update(b"-" if values is None else np.ascontiguousarray(values).data)
+            digest.update(b"-" if values is None else _digests(values, workers))
         return digest.hexdigest()
 
     if adata is None:  # Nothing will be stored, so there is no use for a fingerprint.
@@ -51,3 +52,10 @@ def fit_or_reuse(
                     return deepcopy(rates), stored
     rates = fit_rates(counts, options, workers)
     return rates, fingerprint(rates)
+
+
+def _digests(values: Array, workers: Workers) -> bytes:
+    """Hash an array in blocks, which the threads can share."""
+    content = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    parts = workers.over_blocks(lambda b: blake2b(content[b]).digest(), len(content), _HASHED_BYTES)
+    return b"".join(parts)

@@ -1,7 +1,10 @@
 """The types that pass between stages."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
+from threading import Lock
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -13,6 +16,8 @@ from .runtime.threads import Workers
 
 Array = NDArray[Any]
 Result = TypeVar("Result")
+
+_BLOCK = 2048
 
 
 class CountSource(Protocol):
@@ -93,8 +98,15 @@ def _call(_: None, task: Callable[[Workers], Result], workers: Workers) -> Resul
 
 def unchecked_csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> csr_matrix:
     """Return a matrix on these very arrays. Scipy would copy a small view of a large one."""
-    matrix = csr_matrix(shape)
+    matrix = copy(_empty_csr(shape))  # Making one anew is slow, and holds Python's lock.
     matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+@lru_cache(maxsize=16)
+def _empty_csr(shape: tuple[int, int]) -> csr_matrix:
+    matrix = csr_matrix(shape)
+    matrix.indptr = matrix.indptr[:0].copy()
     return matrix
 
 
@@ -105,6 +117,26 @@ def row_range(matrix: csr_matrix, rows: slice) -> csr_matrix:
     return unchecked_csr(matrix.data[entries], matrix.indices[entries], starts - starts[0], shape)
 
 
+def stacked(
+    function: Callable[[slice], Array], length: int, workers: Workers, size: int = _BLOCK
+) -> Array:
+    """Return the rows that `function` gives for each block, which the threads put in place."""
+    if length <= size:
+        return function(slice(0, length))
+    whole: list[Array] = []
+    lock = Lock()
+
+    def fill(rows: slice) -> None:
+        part = function(rows)
+        with lock:
+            if not whole:
+                whole.append(np.empty((length, *part.shape[1:]), part.dtype))
+        whole[0][rows] = part
+
+    workers.over_blocks(fill, length, size)
+    return whole[0]
+
+
 @interruptible
 def combined_codes(columns: Array) -> Array:
     """Return a code from 0 for each combination of the codes in samples x columns."""
@@ -112,6 +144,13 @@ def combined_codes(columns: Array) -> Array:
     for codes in columns.reshape(len(columns), -1).T.astype(np.int64):
         combined = np.unique(combined * (np.ptp(codes) + 1) + codes, return_inverse=True)[1]
     return combined
+
+
+def ranks_in(order: Array) -> Array:
+    """Return where each row stands in this order of all rows."""
+    ranks = np.empty(len(order), np.int32)
+    ranks[order] = np.arange(len(order))
+    return ranks
 
 
 def with_ones(matrix: Array) -> Array:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix
 
-from .arrays import Array
+from .arrays import Array, stacked
 from .runtime.threads import Workers
 
-_BLOCK = 2048
+_BLOCK = 1024
 
 
 def squared_distances(points: Array, others: Array) -> Array:
@@ -22,16 +22,23 @@ def squared_distances(points: Array, others: Array) -> Array:
 def assign(points: Array, centres: Array, workers: Workers) -> Array:
     """Return each point's nearest centre."""
     halves = np.einsum("ij,ij->i", centres, centres) / 2
-    parts = workers.over_blocks(
-        lambda rows: (halves - points[rows] @ centres.T).argmin(axis=1), len(points), _BLOCK
-    )
-    return np.concatenate(parts).astype(np.int32)
+
+    def nearest(rows: slice) -> Array:
+        products = points[rows] @ centres.T
+        return np.subtract(halves, products, out=products).argmin(axis=1).astype(np.int32)
+
+    return stacked(nearest, len(points), workers, _BLOCK)
 
 
 def averaging(groups: Array) -> csr_matrix:
     """Return the matrix that takes the mean of each group's rows. Every code from 0 must occur."""
-    shares = (1 / np.bincount(groups)).astype(np.float32)[groups]
-    return csr_matrix((shares, (groups, np.arange(len(groups)))))
+    return _averaging_by_column(groups).tocsr()
+
+
+def _averaging_by_column(groups: Array) -> csc_matrix:
+    sizes = np.bincount(groups)
+    shares, starts = (1 / sizes).astype(np.float32)[groups], np.arange(len(groups) + 1)
+    return csc_matrix((shares, groups, starts), (len(sizes), len(groups)))
 
 
 def k_means(
@@ -45,6 +52,6 @@ def k_means(
     """Return at most so many centres. Another `nearest` gives k-means in another divergence."""
     centres = points[rng.choice(len(points), n_centres, replace=False)]
     for _ in range(n_rounds):
-        groups = np.unique(nearest(points, centres, workers), return_inverse=True)[1]
-        centres = averaging(groups) @ points
+        groups = nearest(points, centres, workers)
+        centres = _averaging_by_column((np.cumsum(np.bincount(groups) > 0) - 1)[groups]) @ points
     return centres

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix, issparse
 
-from .arrays import Array, run_once
+from .arrays import Array, ranks_in, run_once, stacked
 from .graph.affinities import NEIGHBORS_PER_PERPLEXITY, dense_affinities, sparse_affinities
 from .graph.copies import Copies
 from .graph.divergence import CountDivergence, Geometry
@@ -120,7 +120,8 @@ def _search_and_lay_out(
 ) -> Layout:
     k = _n_neighbors(options, len(samples))
     neighbors, order = nearest_over_draws(samples, k, overlaps, rng, workers)
-    neighbors, points = neighbors.renumbered(order), samples[order].points(with_rare=False)
+    neighbors = neighbors.renumbered(order, workers)
+    points = stacked(lambda r: samples[order[r]].points(with_rare=False), len(order), workers)
     return _lay_out(neighbors, points, order, options, workers)
 
 
@@ -133,7 +134,7 @@ def _lay_out(
     rng = np.random.default_rng([options.random_state, 3])
     with np.errstate(over="ignore", invalid="ignore"):  # The optimiser tells of an overflow.
         layout = fast_descent(forces, points, _for_rows(options, order, len(order)), rng, workers)
-    return replace(layout, coordinates=layout.coordinates[np.argsort(order)])
+    return replace(layout, coordinates=layout.coordinates.take(ranks_in(order), axis=0))
 
 
 def _for_rows(options: LayoutOptions, rows: Array, n_samples: int) -> LayoutOptions:

@@ -5,6 +5,9 @@ from scipy.sparse import csr_matrix
 
 from .arrays import Array
 from .runtime.compiled import kernel
+from .runtime.threads import Workers
+
+_MOST_TERMS = 16  # Each holds a number for every gene.
 
 
 def gene_totals(counts: csr_matrix, rows: Array) -> Array:
@@ -12,6 +15,13 @@ def gene_totals(counts: csr_matrix, rows: Array) -> Array:
     to_columns, totals = np.arange(counts.shape[1], dtype=np.int32), np.zeros((1, counts.shape[1]))
     _add(counts.indptr, counts.indices, counts.data, rows, np.zeros_like(rows), to_columns, totals)
     return totals[0]
+
+
+def all_gene_totals(counts: csr_matrix, workers: Workers) -> Array:
+    """Return the sum of all rows."""
+    rows = np.arange(counts.shape[0])
+    size = -(-len(rows) // _MOST_TERMS)
+    return np.sum(workers.over_blocks(lambda r: gene_totals(counts, rows[r]), len(rows), size), 0)
 
 
 def submatrix(counts: csr_matrix, rows: Array, genes: Array) -> Array:

@@ -48,3 +48,13 @@ def test_repeated_entries_are_summed_and_stored_zeros_dropped(form, workers):
     untidy = sparse.csr_matrix((np.uint8([200, 0, 200]), [1, 0, 1], [0, 3]), (1, 2))
     loaded = load_rows(as_source(untidy.asformat(form)), workers)
     assert (loaded.indices.tolist(), loaded.data.tolist()) == ([1], [400])
+
+
+@pytest.mark.parametrize("untidy_rows", [0, 130, 500])
+def test_rows_that_are_copied_in_blocks_leave_no_gaps(untidy_rows, workers, monkeypatch):
+    monkeypatch.setattr(local, "_COPIED_ENTRIES", 200)
+    matrix, rows = sparse.csr_matrix(COUNTS), np.arange(1, 500, 3)
+    matrix.data[: matrix.indptr[untidy_rows] : 5] = 0
+    loaded = load_rows(as_source(matrix), workers, rows)
+    np.testing.assert_array_equal(loaded.toarray(), matrix.toarray()[rows])
+    assert loaded.data.all() and len(loaded.indices) == loaded.nnz

@@ -3,26 +3,25 @@
 How many groups to search is measured on the data, against an exact search for a few samples.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ..arrays import Array, sample_rows
+from ..arrays import Array, sample_rows, stacked
 from ..kmeans import k_means
+from ..runtime.compiled import kernel
 from ..runtime.threads import Workers
+from ..runtime.tiled import WIDTH, aligned, multiply
 from .affinities import conditional_affinities
 from .divergence import RateDivergence
-from .neighbors import (
-    NO_OVERLAPS,
-    Neighbors,
-    Overlaps,
-    RunningNearest,
-    empty_neighbors,
-    exact_neighbors,
-)
+from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, RunningNearest, empty_neighbors, gather
 
 TARGET_RECALL = 0.98
-_TEST_QUERIES = 512
+_TEST_QUERIES, _TEST_BLOCK = 512, 32
 _SAMPLES_PER_GROUP, _ROUNDS = 30, 4  # For k-means. Poorer groups only mean more probes.
-_BLOCK = 2048
+# Ties depend on the blocks of queries, so those follow the number of queries, not of threads.
+_BLOCKS_WANTED, _FEWEST_QUERIES, _MOST_QUERIES = 64, 128, 512
+_QUERIES_AT_ONCE, _KEYS_AT_ONCE = 32, 288  # Their divergences stay in the cache.
 
 
 class InvertedFile:
@@ -39,11 +38,12 @@ class InvertedFile:
     ) -> None:
         self._k, self._overlaps = k, overlaps
         n_groups = int(2 * np.sqrt(divergence.shape[0]))
-        self._groups, self._centres = _split(divergence, n_groups, rng, workers)
+        groups, self._centres = _split(divergence, n_groups, rng, workers)
+        self._groups = groups.astype(np.min_scalar_type(n_groups))  # Small integers sort fastest.
         # It keeps near samples near in memory.
         self.order = np.argsort(self._groups, kind="stable").astype(np.int32)
-        self._keys = divergence.keys[self.order]
         self._sizes = np.bincount(self._groups, minlength=len(self._centres))
+        self._keys = _in_strips(divergence.keys, self.order, self._sizes, workers)
         self._n_probes = self._probes_needed(divergence, recall, rng, workers)
 
     def search(self, queries: Array, workers: Workers, own: Array | None = None) -> Neighbors:
@@ -53,60 +53,123 @@ class InvertedFile:
         else:
             groups = self._groups[own]
         order = np.argsort(groups, kind="stable")
-        starts = np.append(0, self._sizes.cumsum())
         neighbors = empty_neighbors(len(queries), self._k)
 
         def search_block(some: slice) -> None:
             rows = order[some]
             block = queries[rows]
-            probe_lists, lengths = self._probed(block)
-            nearest, ends = RunningNearest(own[rows], self._k, self._overlaps), lengths.cumsum()
-            # The most probed groups come first, so that few later keys enter the top k.
-            for group in np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]:
-                probing = probe_lists[ends[group] - lengths[group] : ends[group]]
-                for first in range(starts[group], starts[group + 1], _BLOCK):
-                    keys = slice(first, min(first + _BLOCK, starts[group + 1]))
-                    nearest.offer(probing, self.order[keys], block[probing] @ self._keys[keys].T)
+            to_centres = block @ self._centres.T
+            nearest = self._nearest(block, own[rows], to_centres, self._probed(to_centres))
             nearest.write_to(neighbors, rows)
 
-        workers.over_blocks(search_block, len(queries), _BLOCK, "finding neighbours")
+        size = min(max(len(queries) // _BLOCKS_WANTED, _FEWEST_QUERIES), _MOST_QUERIES)
+        workers.over_blocks(search_block, len(queries), size, "finding neighbours")
         return neighbors
 
-    def _probed(self, queries: Array) -> tuple[Array, Array]:
-        """Return the queries that look in each group, group after group, and their numbers."""
-        to_centres, n_groups = queries @ self._centres.T, len(self._centres)
-        rows, n_probes, found = np.arange(len(queries)), self._n_probes, []
-        while len(rows):  # Until there are enough keys to choose from.
-            last = min(n_probes, n_groups) - 1
-            limits = np.partition(to_centres, last, axis=1)[:, last, None]
-            hits, groups = np.divmod(np.flatnonzero(~(to_centres > limits)), n_groups)
-            is_short = np.bincount(hits, self._sizes[groups]) < self._k + self._overlaps.most
-            found.append((groups * len(queries) + rows[hits])[~is_short[hits]])
-            rows, to_centres, n_probes = rows[is_short], to_centres[is_short], 2 * n_probes
-        groups, probe_lists = np.divmod(np.sort(np.concatenate(found)), len(queries))
-        return probe_lists, np.bincount(groups)
+    def _probed(self, to_centres: Array) -> Array:
+        """Return queries x groups: whether the query looks in the group."""
+
+        def within(to_centres: Array, n_probes: int) -> Array:
+            last = min(n_probes, len(self._centres)) - 1
+            return ~(to_centres > np.partition(to_centres, last, axis=1)[:, last, None])
+
+        n_probes, n_needed = self._n_probes, min(self._k + self._overlaps.most, len(self.order))
+        is_probed, sizes = within(to_centres, n_probes), self._sizes.astype(np.float32)
+        while len(short := np.flatnonzero(is_probed @ sizes < n_needed)):
+            n_probes *= 2
+            is_probed[short] = within(to_centres[short], n_probes)
+        return is_probed
+
+    def _nearest(
+        self, queries: Array, own: Array, to_centres: Array, is_probed: Array
+    ) -> RunningNearest:
+        nearest, groups = (
+            RunningNearest(own, self._k, self._overlaps),
+            np.flatnonzero(is_probed.any(axis=0)),
+        )
+        # The nearest groups come first, so that few later keys enter the top k.
+        groups = groups[np.argsort(to_centres.sum(axis=0)[groups], kind="stable")]
+        room = (
+            np.empty(len(queries) + 1, np.int64),
+            aligned(_QUERIES_AT_ONCE, queries.shape[1]),
+            aligned(_QUERIES_AT_ONCE, _KEYS_AT_ONCE),
+        )
+        _offer_groups(queries, is_probed, groups, self._sizes, *self._keys, *room, nearest.state)
+        return nearest
 
     def _probes_needed(
         self, divergence: RateDivergence, recall: float, rng: np.random.Generator, workers: Workers
     ) -> int:
         """The least number of nearest groups that hold that share of the affinity mass."""
         rows = sample_rows(np.arange(len(self._groups)), _TEST_QUERIES, rng)
-        queries = divergence.queries[rows]
-        truth = exact_neighbors(
-            RateDivergence(queries, divergence.keys), self._k, workers, rows, self._overlaps
-        )
+        truth = empty_neighbors(len(rows), self._k)
+
+        def ranks_of_groups(some: slice) -> Array:
+            queries = divergence.queries[rows[some]]
+            to_centres = queries @ self._centres.T
+            everywhere = np.ones(to_centres.shape, bool)
+            self._nearest(queries, rows[some], to_centres, everywhere).write_to(truth, some)
+            ranks = np.argsort(np.argsort(to_centres, axis=1), axis=1)
+            return np.take_along_axis(ranks, self._groups[truth.indices[some]], axis=1)
+
+        found_at = stacked(ranks_of_groups, len(rows), workers, _TEST_BLOCK)
         mass = conditional_affinities(truth.divergences, self._k / 2, workers)
-        ranks = np.argsort(np.argsort(queries @ self._centres.T, axis=1), axis=1)
-        found_at = np.take_along_axis(ranks, self._groups[truth.indices], axis=1)
         found = np.bincount(found_at.ravel(), mass.ravel()).cumsum() / len(rows)
         return min(int(np.searchsorted(found, recall)) + 1, len(self._centres))
 
 
+def _in_strips(keys: Array, order: Array, sizes: Array, workers: Workers) -> tuple[Array, ...]:
+    """Return the keys as `multiply` takes them, each place's sample, and each group's first place.
+
+    Every group starts a strip. The spare places hold sample 0, and are never offered.
+    """
+    spare = -sizes % WIDTH
+    starts = np.append(0, np.cumsum(sizes + spare))
+    samples = np.zeros(starts[-1], np.int32)
+    samples[np.arange(len(order)) + np.repeat(spare.cumsum() - spare, sizes)] = order
+    strips = aligned(len(samples) // WIDTH, keys.shape[1], WIDTH)
+
+    def fill(some: slice) -> None:
+        strips[some] = keys[samples.reshape(-1, WIDTH)[some]].transpose(0, 2, 1)
+
+    workers.over_blocks(fill, len(strips), 128)
+    return strips, samples, starts
+
+
+@kernel
+def _offer_groups(
+    queries: Array,
+    is_probed: Array,
+    groups: Array,
+    sizes: Array,
+    strips: Array,
+    samples: Array,
+    starts: Array,
+    probing: Array,
+    copied: Array,
+    block: Array,
+    nearest: tuple[Any, ...],
+) -> None:
+    """Offer each group's keys to the queries that probe it."""
+    for group in groups:
+        n_probing, end = 0, starts[group] + sizes[group]
+        for query in range(len(queries)):
+            probing[n_probing] = query
+            n_probing += is_probed[query, group]
+        for first in range(0, n_probing, _QUERIES_AT_ONCE):
+            some = probing[first : min(first + _QUERIES_AT_ONCE, n_probing)]
+            for slot in range(len(some)):
+                query = np.uint64(some[slot])
+                for k in range(queries.shape[1]):
+                    copied[slot, k] = queries[query, k]
+            for start in range(starts[group], end, _KEYS_AT_ONCE):
+                stop = min(start + _KEYS_AT_ONCE, end)
+                multiply(copied, len(some), strips[start // WIDTH : -(-stop // WIDTH)], block)
+                gather(block, some, samples[start:stop], *nearest)
+
+
 def _assign(queries: Array, centres: Array, workers: Workers) -> Array:
-    parts = workers.over_blocks(
-        lambda rows: (queries[rows] @ centres.T).argmin(axis=1), len(queries), 256
-    )
-    return np.concatenate(parts)
+    return stacked(lambda r: (queries[r] @ centres.T).argmin(axis=1), len(queries), workers, 256)
 
 
 def _split(

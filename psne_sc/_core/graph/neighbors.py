@@ -1,10 +1,11 @@
 """Each sample's nearest keys: blocks of the divergence pass through a running top-k."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ranks_in, stacked
 from ..runtime.compiled import inlined, kernel
 from ..runtime.threads import Workers, blocks
 from .divergence import Divergence, RateDivergence
@@ -23,10 +24,13 @@ class Neighbors:
     def __getitem__(self, rows: slice | Array) -> "Neighbors":
         return Neighbors(self.indices[rows], self.divergences[rows])
 
-    def renumbered(self, order: Array) -> "Neighbors":
+    def renumbered(self, order: Array, workers: Workers) -> "Neighbors":
         """Return the neighbours among the samples as they stand in `order`."""
-        ranks = np.argsort(order).astype(np.int32)
-        return Neighbors(ranks[self.indices[order]], self.divergences[order])
+        ranks, n_samples = ranks_in(order), len(order)
+        return Neighbors(
+            stacked(lambda rows: ranks.take(self.indices[order[rows]]), n_samples, workers),
+            stacked(lambda rows: self.divergences[order[rows]], n_samples, workers),
+        )
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,15 @@ class RunningNearest:
         self._values, self._keys = np.empty(shape, np.float32), np.zeros(shape, np.int32)
         self._sizes, self._limits = np.zeros(shape[0], np.int64), np.full(shape[0], np.inf, "f4")
 
+    @property
+    def state(self) -> tuple[Any, ...]:
+        """The last arguments of `gather`."""
+        gathered = self._values, self._keys, self._sizes, self._limits
+        return self._own_indices, self._places, self._k, *gathered
+
     def offer(self, queries: Array, keys: Array, block: Array) -> None:
         """Take in the divergences from some of the queries to some keys."""
-        gathered = self._values, self._keys, self._sizes, self._limits
-        _gather(block, queries, keys, self._own_indices, self._places, self._k, *gathered)
+        gather(block, queries, keys, *self.state)
 
     def write_to(self, neighbors: Neighbors, rows: slice | Array) -> None:
         width = max(int(self._sizes.max()), self._k)
@@ -107,7 +116,7 @@ def exact_neighbors(
 
 
 @kernel
-def _gather(
+def gather(
     block: Array,
     queries: Array,
     keys: Array,
@@ -119,11 +128,12 @@ def _gather(
     sizes: Array,
     limits: Array,
 ) -> None:
+    """Offer the top left corner of `block`, which is `queries` x `keys`."""
     for row in range(len(queries)):
         query = queries[row]
         kept_values, kept_keys, itself = all_values[query], all_keys[query], own[query]
         size, limit = np.uint64(sizes[query]), limits[query]
-        for start in range(0, block.shape[1], _STRIDE):
+        for start in range(0, len(keys), _STRIDE):
             # A bit for each candidate: that vectorises, and few bits are set.
             first, bits = np.uint64(start), np.uint32(0)
             if start + _STRIDE <= block.shape[1]:
@@ -132,6 +142,7 @@ def _gather(
             else:
                 for step in range(np.uint32(block.shape[1] - start)):
                     bits = np.uint32(bits | (block[row, first + step] < limit) << step)
+            bits = np.uint32(bits & ((1 << min(len(keys) - start, _STRIDE)) - 1))
             while bits:
                 lowest = bits & -np.int64(bits)
                 bits = np.uint32(bits ^ lowest)

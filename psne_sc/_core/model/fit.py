@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array, evenly_spaced, row_range, sample_rows, with_ones
 from ..options import RateOptions
 from ..runtime.threads import Workers
-from ..tallies import gene_totals
+from ..tallies import all_gene_totals, submatrix
 from .exponentials import LARGEST_LOG_MEAN
 from .features import FEWEST_FITTED, USUAL_GENES
 from .geometry import TEMPERING, ceilings, gene_weights
@@ -112,14 +112,16 @@ class _Alternation:
     def __init__(
         self, counts: csr_matrix, sizes: Array, noise: Noise, options: RateOptions, workers: Workers
     ) -> None:
-        self.counts, self.by_gene, self.workers = counts, counts.T.tocsr(), workers
+        self.counts, self.workers = counts, workers
         sizes = sizes.astype(np.float32)
         self.log_sizes = np.log(sizes)
-        totals = gene_totals(counts, np.arange(len(sizes)))
+        totals = all_gene_totals(counts, workers)
         # A gene may have no counts in the sample, and still needs a log rate.
         self.mean_rates = ((totals + 1e-3 * totals.mean() + 1e-9) / sizes.sum()).astype(np.float32)
         rng = np.random.default_rng([options.random_state, 1])
-        self.factors = starting_factors(counts, sizes, self.mean_rates, options, rng, workers)
+        with workers.meanwhile(counts.T.tocsr) as transposed:
+            self.factors = starting_factors(counts, sizes, self.mean_rates, options, rng, workers)
+            self.by_gene = transposed()
         self.factor_variances = np.zeros_like(self.factors)
         self.loadings: Array = np.zeros((len(totals), self.factors.shape[1]), np.float32)
         self.loading_variances = np.zeros_like(self.loadings)
@@ -159,7 +161,12 @@ class _Alternation:
 
     def estimate_overdispersion(self) -> None:
         estimate = _estimate_overdispersion(
-            self.counts, self.log_sizes, self.factors, self.factor_design(), self.mean_rates
+            self.counts,
+            self.log_sizes,
+            self.factors,
+            self.factor_design(),
+            self.mean_rates,
+            self.workers,
         )
         overdispersion = min(max(estimate, 0.0), _MOST_OVERDISPERSION)
         self.noise = replace(self.noise, overdispersion=overdispersion)
@@ -189,7 +196,7 @@ def _solve(
     def solve(rows: slice) -> tuple[Array, Array]:
         return design.solve(row_range(counts, rows), offsets[rows], start[rows], _STEPS_PER_ROUND)
 
-    parts = workers.over_blocks(solve, len(start), _BLOCK)
+    parts = workers.over_blocks(solve, len(start), workers.block_size(len(start), 16, _BLOCK))
     coefficients, variances = map(np.vstack, zip(*parts, strict=True))
     return coefficients, variances
 
@@ -211,20 +218,31 @@ def _standard_axes(
 
 
 def _estimate_overdispersion(
-    counts: csr_matrix, log_sizes: Array, factors: Array, design: Design, mean_rates: Array
+    counts: csr_matrix,
+    log_sizes: Array,
+    factors: Array,
+    design: Design,
+    mean_rates: Array,
+    workers: Workers,
 ) -> float:
     """The median of the genes' moment estimates, each weighted as it is in the divergence.
 
     Rare genes come in bursts. Their high estimates would mute the abundant genes, which are the
     only ones that the overdispersion acts on.
     """
-    rows = evenly_spaced(len(factors), _ENOUGH_FOR_A_MEDIAN)
+    chosen = np.arange(len(factors))[evenly_spaced(len(factors), _ENOUGH_FOR_A_MEDIAN)]
     genes = np.argsort(-mean_rates, kind="stable")[:_ENOUGH_FOR_A_MEDIAN]
-    log_means = factors[rows] @ design.values[genes].T + design.offsets[genes]
-    means = np.exp(np.clip(log_means + log_sizes[rows, None], -30, LARGEST_LOG_MEAN), dtype=float)
-    observed = counts[rows][:, genes].toarray()
-    weights = 1 / (1 + design.noise.overdispersion * means) ** 2
-    excess = (weights * ((observed - means) ** 2 - observed)).sum(axis=0)
-    estimates = excess / (weights * means**2).sum(axis=0)
+    loadings, offsets = design.values[genes].T, design.offsets[genes]
+
+    def moments(some: slice) -> tuple[Array, Array]:
+        rows = chosen[some]
+        log_means = factors[rows] @ loadings + offsets + log_sizes[rows, None]
+        means = np.exp(np.clip(log_means, -30, LARGEST_LOG_MEAN), dtype=float)
+        observed = submatrix(counts, rows, genes)
+        weights = 1 / (1 + design.noise.overdispersion * means) ** 2
+        excess = weights * ((observed - means) ** 2 - observed)
+        return excess.sum(axis=0), (weights * means**2).sum(axis=0)
+
+    estimates = np.divide(*np.sum(workers.over_blocks(moments, len(chosen), _BLOCK // 2), axis=0))
     shares = (gene_weights(mean_rates) * mean_rates)[genes]
     return float(np.quantile(estimates, 0.5, weights=shares, method="inverted_cdf"))

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array, with_ones
 from ..graph.divergence import RateDivergence
-from ..runtime.threads import Workers
-from ..runtime.tiled import TiledMatrix
+from ..runtime.threads import Workers, blocks
+from ..runtime.tiled import TiledMatrix, aligned
 from .exponentials import tempered_rates
 from .model import RateModel
 
@@ -17,6 +17,7 @@ ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
 # A marker that rises a hundredfold would make the cells of its own type far from each other. So its
 # rise is tempered beyond a ceiling: a multiple of its own mean, plus some counts.
 CEILING_FOLD, CEILING_COUNTS, TEMPERING = 2.0, 8.0, 0.25
+_CACHED_ROWS, _BLOCK = 64, 1024
 
 
 def gene_weights(mean_rates: Array) -> Array:
@@ -49,18 +50,20 @@ def rate_divergence(model: RateModel, factors: Array, workers: Workers) -> RateD
     to_moments = TiledMatrix(ceilings[:, None] * with_ones(model.loadings))
     padded_ceilings = np.pad(ceilings.astype(np.float32), (0, to_moments.length - len(ceilings)))
     tempering = np.float32(model.tempering)
-    queries, keys = (np.ones((n_samples, n_factors + 2), np.float32) for _ in range(2))
+    queries, keys = (np.empty((n_samples, n_factors + 2), np.float32) for _ in range(2))
 
     def fill(rows: slice) -> None:
-        rates = to_log_rates.expand(with_ones(factors[rows]))  # Over the ceilings.
-        beyond = np.empty(len(rates), np.float32)
-        tempered_rates(rates, tempering, beyond, padded_ceilings)
-        moments = to_moments.reduce(rates)
+        own, room = with_ones(factors[rows]), aligned(_CACHED_ROWS, to_moments.length)
+        beyond, moments = np.empty(len(own), np.float32), np.empty(own.shape, np.float32)
+        for some in blocks(len(own), _CACHED_ROWS):
+            rates = to_log_rates.expand(own[some], room[: len(own[some])])  # Over the ceilings.
+            tempered_rates(rates, tempering, beyond[some], padded_ceilings)
+            moments[some] = to_moments.reduce(rates)
         means, totals = moments[:, :-1], moments[:, -1] + (1 / tempering - 1) * beyond
-        queries[rows, :-2] = -means
+        queries[rows, :-2], queries[rows, -2] = -means, 1
         queries[rows, -1] = (means * factors[rows]).sum(axis=1) - totals
         keys[rows, :-2] = factors[rows]
-        keys[rows, -2] = totals
+        keys[rows, -2], keys[rows, -1] = totals, 1
 
-    workers.over_blocks(fill, n_samples, to_moments.height)
+    workers.over_blocks(fill, n_samples, workers.block_size(n_samples, _CACHED_ROWS, _BLOCK))
     return RateDivergence(queries, keys)

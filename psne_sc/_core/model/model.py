@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array, CountSource, with_ones
+from ..arrays import Array, CountSource, stacked, with_ones
 from ..runtime.threads import Workers
 from .noise import Noise
 from .regression import Design
@@ -82,7 +82,7 @@ class RateModel:
             nothing = csr_matrix((rows.stop - rows.start, len(self.genes)), dtype=np.float32)
             return design.solve(nothing, np.log(sizes[rows]), factors[rows], 0)[1]
 
-        return np.concatenate(workers.over_blocks(at, len(factors), _BLOCK))
+        return stacked(at, len(factors), workers, workers.block_size(len(factors), 128, _BLOCK))
 
 
 _NOISE_FIELDS = [field.name for field in fields(Noise)]

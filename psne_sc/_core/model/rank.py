@@ -1,12 +1,12 @@
 """How many factors the counts support, and a first guess at them."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy import linalg
 from scipy.sparse import csr_matrix, diags
 
-from ..arrays import Array, row_range
+from ..arrays import Array, row_range, stacked
 from ..options import RateOptions
 from ..runtime.threads import Workers
 
@@ -14,7 +14,7 @@ MOST_FACTORS = 50  # Time and memory grow with it. Types too rare for a factor g
 _SPARE_FACTORS = 4  # They catch weak signals. The fit shrinks those that hold none.
 _WHITENING_STEPS, _POWER_STEPS = 3, 4  # Enough for a start, which the fit refines.
 _OVERSAMPLING = 10  # As is usual in a randomised SVD.
-_BLOCK, _BLOCK_ENTRIES = 256, 200_000  # What fits in the cache.
+_BLOCK, _BLOCK_ENTRIES = 128, 130_000  # What fits in the cache.
 _MARGIN = 1.01  # The singular values of a large matrix of noise vary by less than this.
 
 
@@ -27,18 +27,31 @@ def starting_factors(
     workers: Workers,
 ) -> Array:
     """Return samples x factors of unit variance: the leading directions of the residuals."""
-    n_factors = options.n_factors
-    vectors, values = residual_directions(
-        counts, sizes, mean_rates, n_factors or MOST_FACTORS, rng, workers
-    )
-    if n_factors is None:
-        edges = _edges_of_noise(values, counts.shape, poisson_share(counts, sizes, mean_rates))
+    n_factors, shape = options.n_factors, counts.shape
+    if n_factors is not None:
+        vectors = residual_directions(counts, sizes, mean_rates, n_factors, rng, workers)[0]
+    else:
+        in_noise = partial(_values_of_noise, shape, _width(MOST_FACTORS, shape), rng.spawn(1)[0])
+        with (
+            workers.meanwhile(in_noise) as values_of_noise,
+            workers.meanwhile(partial(poisson_share, counts, sizes, mean_rates)) as least_noise,
+        ):
+            vectors, values = residual_directions(
+                counts, sizes, mean_rates, MOST_FACTORS, rng, workers
+            )
+            edges, by_chance = (
+                _edges_of_noise(values, shape, least_noise()),
+                _MARGIN * values_of_noise(),
+            )
         # Hundreds of types spread the signal over so many directions that none passes the edge.
         # But the values stay above those of noise, rank for rank (Horn's parallel analysis).
-        by_chance = _MARGIN * _values_of_noise(counts.shape, len(values), rng)
         n_factors = max(_n_leading(values > edges) + _SPARE_FACTORS, _n_leading(values > by_chance))
         n_factors = min(n_factors, options.most_significant + _SPARE_FACTORS, MOST_FACTORS)
     return vectors[:, :n_factors] * np.float32(np.sqrt(len(sizes)))
+
+
+def _width(rank: int, shape: tuple[int, int]) -> int:
+    return min(rank + _OVERSAMPLING, *shape)
 
 
 def _n_leading(holds: Array) -> int:
@@ -94,15 +107,12 @@ def residual_directions(
     residuals = _whitened_residuals(counts, sizes, mean_rates, workers)
 
     def times(basis: Array) -> Array:
-        parts = workers.over_blocks(lambda rows: residuals[rows] @ basis, n_samples, _BLOCK)
-        return np.concatenate(parts)
+        return stacked(lambda rows: residuals[rows] @ basis, n_samples, workers, 2 * _BLOCK)
 
     def transposed_times(basis: Array) -> Array:
-        parts = workers.over_blocks(lambda genes: basis.T @ residuals[:, genes], n_genes, _BLOCK)
-        return np.hstack(parts).T
+        return stacked(lambda genes: (basis.T @ residuals[:, genes]).T, n_genes, workers, _BLOCK)
 
-    width = min(rank + _OVERSAMPLING, n_samples, n_genes)
-    start = rng.standard_normal((n_genes, width), np.float32)
+    start = rng.standard_normal((n_genes, _width(rank, counts.shape)), np.float32)
     return leading_directions(times, transposed_times, start)
 
 
@@ -112,9 +122,21 @@ def leading_directions(
     """Return a matrix's leading left singular vectors and values, by subspace iteration."""
     basis = start
     for _ in range(_POWER_STEPS):
-        basis = linalg.qr(transposed_times(times(basis)), mode="economic", check_finite=False)[0]
-    vectors, values, _ = linalg.svd(times(basis), full_matrices=False, check_finite=False)
-    return vectors, values
+        basis = _left_singular(transposed_times(times(basis)))[0]
+    return _left_singular(times(basis))
+
+
+def _left_singular(matrix: Array) -> tuple[Array, Array]:
+    """Return a thin matrix's singular vectors and values, from its Gram matrix.
+
+    In float64, that resolves all that float32 holds, and is several times faster than an SVD.
+    """
+    precise = matrix.astype(np.float64)
+    squares, axes = np.linalg.eigh(precise.T @ precise)
+    n_values = min(matrix.shape)
+    values = np.sqrt(np.maximum(squares[::-1][:n_values], 1e-14 * squares[-1] + 1e-60))
+    vectors = precise @ (axes[:, ::-1][:, :n_values] / values)
+    return vectors.astype(matrix.dtype), values.astype(matrix.dtype)
 
 
 def _whitened_residuals(
@@ -125,13 +147,16 @@ def _whitened_residuals(
     residuals = np.empty(counts.shape, np.float32)
 
     def fill(rows: slice) -> Array:
-        expected = np.outer(sizes[rows], mean_rates)
-        differences = row_range(counts, rows).toarray() - expected
-        return np.divide(differences, np.sqrt(expected + 1e-12), out=residuals[rows]).sum(axis=0)
+        expected, own = np.outer(sizes[rows], mean_rates), residuals[rows]
+        np.subtract(row_range(counts, rows).toarray(), expected, out=own)
+        expected += 1e-12
+        own /= np.sqrt(expected, out=expected)
+        return own.sum(axis=0)
 
     def weigh(rows: slice) -> Array:
         """Scale the rows for the genes' present weights, and return the genes' sums of squares."""
-        squares = (residuals[rows] - centre) ** 2
+        squares = residuals[rows] - centre
+        squares *= squares
         row_weights[rows] /= row_weights[rows] * (squares @ gene_weights) / n_genes + 1e-6
         return row_weights[rows] @ squares
 

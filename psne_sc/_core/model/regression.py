@@ -12,7 +12,7 @@ from scipy.sparse import csr_matrix
 
 from ..arrays import Array
 from ..runtime.compiled import inlined, kernel
-from ..runtime.tiled import TiledMatrix, multiply
+from ..runtime.tiled import TiledMatrix, aligned, multiply
 from .exponentials import LARGEST_LOG_MEAN, exp
 from .noise import Noise, score_and_weight
 
@@ -45,7 +45,7 @@ class Design:
         entries = counts.indptr, counts.indices, counts.data, row_offsets.astype(np.float32)
         noise = np.float32(self.noise.overdispersion), bool(self.noise.is_amplified)
         matrices, stop = self._for_kernel, (bool(solved.any()), n_steps, float(least))
-        wide = np.empty((6, _BLOCK, len(matrices[0][0])), np.float32)
+        wide = aligned(6, _BLOCK, len(matrices[0][0]))
         narrow = np.empty((4, _BLOCK, start.shape[1]), np.float32)
         sums = np.empty((_BLOCK, matrices[2][:, 0].size), np.float32)
         room = wide, narrow, sums, np.empty(_BLOCK, np.int64)
@@ -138,15 +138,22 @@ def _solve(
             n_left = 0
             for slot in range(n_moving):
                 row = moving[slot]
-                promised = _newton_step(
+                promised, shortening = _newton_step(
                     gradient[slot], ridge[row], scores[slot], weights[slot], beyond_expected,
-                    direction[slot], change[slot], last[row], last_change[row], log_means[row],
+                    direction[slot], change[slot], last[row], last_change[row],
                 )  # fmt: skip
                 for k in range(width):
                     own[row, k] += last[row, k]
-                moving[n_left] = row
-                n_left += step == 0 or promised >= least
+                if step + 1 == n_steps or not (step == 0 or promised >= least):
+                    continue
+                moving[n_left], n_left = row, n_left + 1
+                for column in range(length):
+                    last_change[row, column] *= shortening
+                    moved = log_means[row, column] + last_change[row, column]
+                    log_means[row, column] = moved if moved < LARGEST_LOG_MEAN else LARGEST_LOG_MEAN
             n_moving = n_left
+            if n_moving == 0:
+                break
 
 
 @inlined
@@ -160,12 +167,12 @@ def _newton_step(
     change: Array,
     last: Array,
     last_change: Array,
-    log_means: Array,
-) -> float:
+) -> tuple[float, np.float32]:
     """Replace the last step by Newton's, in the plane of that step and the new direction.
 
     This is conjugate gradients, but does not stall after a shortened step. A change is what a step
-    does to the log means, which are moved here. Returns the gain that the direction promised.
+    does to the log means. Returns the gain that the direction promised, and the factor by which the
+    step was shortened, which is still to be applied to its change.
     """
     new_new = new_old = old_old = _ZERO
     for column in range(len(change)):
@@ -196,8 +203,4 @@ def _newton_step(
     length = np.float32(np.log1p(largest) / largest)
     for k in range(len(gradient)):
         last[k] = length * (of_new * direction[k] + of_old * last[k])
-    for column in range(len(change)):
-        last_change[column] *= length
-        moved = log_means[column] + last_change[column]
-        log_means[column] = moved if moved < LARGEST_LOG_MEAN else LARGEST_LOG_MEAN
-    return new_slope / 2
+    return new_slope / 2, length

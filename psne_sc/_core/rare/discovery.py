@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..arrays import Array, Samples, evenly_spaced, run_once, sample_rows
+from ..arrays import Array, Samples, evenly_spaced, run_once, sample_rows, stacked
 from ..kmeans import assign, k_means
 from ..model.wild import is_wild
 from ..runtime.threads import Workers
@@ -42,7 +42,7 @@ def find_rare_types(
     if len(searched) * LARGEST_SHARE < FEWEST_MEMBERS:
         return None
     on_workers = partial(run_once, samples.source, workers=workers, stage="looking for rare types")
-    points = factors[searched] @ root
+    points = stacked(lambda some: factors[searched[some]] @ root, len(searched), workers)
     ordinary = sample_rows(searched, _MOST_ORDINARY, rng)
     clusters = np.full(len(factors), -1, np.int32)
     clusters[searched] = on_workers(partial(_clusters, points, rng.spawn(1)[0]))

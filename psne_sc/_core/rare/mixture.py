@@ -8,7 +8,7 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array
 from ..kmeans import squared_distances
 from ..runtime.threads import Workers
-from ..tallies import gene_totals, submatrix
+from ..tallies import all_gene_totals, gene_totals, submatrix
 from .outliers import FEWEST_MEMBERS, Background, log_likelihood_ratio
 from .profiles import RareTypes
 from .vetting import has_gap, level_ratios
@@ -35,7 +35,7 @@ class Candidates:
 def fit_types(candidates: Candidates, counts: csr_matrix, workers: Workers) -> RareTypes | None:
     """Return the candidates that have enough markers, as yet without codes."""
     # Bonferroni's bound, for the genes that have the counts to be tested at all.
-    n_tested = int(np.sum(gene_totals(counts, np.arange(counts.shape[0])) > FEWEST_MEMBERS))
+    n_tested = int(np.sum(all_gene_totals(counts, workers) > FEWEST_MEMBERS))
     least_ratio = float(np.log(max(n_tested, 1)))
 
     def fit(one: slice) -> RareTypes | None:

@@ -46,10 +46,10 @@ def candidate_cores(outliers: csr_matrix, workers: Workers) -> list[Array]:
         if is_claimed[seeds].mean() > 0.5:
             continue
         # The other genes of the seeds bring in the members that missed one of the pair.
-        genes, shared = np.unique(outliers[seeds].indices, return_counts=True)
+        genes, shared = np.unique(_rows(outliers, seeds), return_counts=True)
         ratios = log_likelihood_ratio(shared, frequencies[genes] * (shared.sum() / outliers.nnz))
         genes = np.union1d(genes[ratios > least_ratio], pair)
-        rows, hits = np.unique(by_gene[genes].indices, return_counts=True)
+        rows, hits = np.unique(_rows(by_gene, genes), return_counts=True)
         rows = rows[hits >= max(np.median(hits[np.searchsorted(rows, seeds)]) / 2, 2)]
         is_claimed[rows] = is_claimed[seeds] = True
         cores.append(rows[evenly_spaced(len(rows), _MOST_IN_CORE)])
@@ -66,6 +66,12 @@ def log_likelihood_ratio(observed: Array, expected: Array) -> Array:
 
 def _row(matrix: csr_matrix, row: int) -> Array:
     return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
+
+
+def _rows(matrix: csr_matrix, rows: Array) -> Array:
+    """Return `matrix[rows].indices`, without the cost of a new matrix."""
+    stops, lengths = matrix.indptr[rows + 1], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    return matrix.indices[np.repeat(stops - lengths.cumsum(), lengths) + np.arange(lengths.sum())]
 
 
 def _linked_pairs(

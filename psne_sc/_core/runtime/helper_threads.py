@@ -38,8 +38,17 @@ class Job(Generic[Result]):
         self._error: BaseException | None = None
         self._is_done, self._running = False, threading.Lock()
         self._running.acquire()
+        self._taken = threading.Lock()
+
+    def withdraw(self) -> bool:
+        """Call the job off, unless it has begun."""
+        if is_waiting := self._taken.acquire(blocking=False):
+            del self._task  # The queue must not keep its arrays alive.
+        return is_waiting
 
     def run(self) -> None:
+        if not self._taken.acquire(blocking=False):
+            return
         try:
             self._result = self._task()
         except BaseException as error:

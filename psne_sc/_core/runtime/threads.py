@@ -1,12 +1,13 @@
 """Serial kernels over fixed blocks, on a thread pool that lives for one call.
 
-Numba's own threading layers are either not fork-safe or not thread-safe. Blocks whose size never
-depends on the thread count, and one BLAS thread in each, give the same bytes for any `n_jobs`.
+Numba's own threading layers are either not fork-safe or not thread-safe. One BLAS thread in each
+block, and blocks whose size depends on the thread count only where no row's result depends on its
+block, give the same bytes for any `n_jobs`.
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from copy import copy
 from functools import partial
 from typing import Any, TypeVar
@@ -17,6 +18,8 @@ from .interrupts import stop_if_interrupted
 
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]
+
+_BLOCKS_PER_THREAD = 6  # So that the threads end at about the same time.
 
 
 def blocks(length: int, size: int) -> list[slice]:
@@ -84,6 +87,8 @@ class Workers:
         try:
             work(True)
         finally:
+            # One that has not begun is busy elsewhere, perhaps with the task that called this.
+            helpers = [helper for helper in helpers if not helper.withdraw()]
             for helper in helpers:
                 helper.wait()
         for helper in helpers:
@@ -95,3 +100,26 @@ class Workers:
     ) -> list[Result]:
         """Call `function` on each of `blocks(length, size)`."""
         return self.run([partial(function, rows) for rows in blocks(length, size)], stage)
+
+    def block_size(self, length: int, least: int, most: int) -> int:
+        """Return a multiple of `least`, or `most`, that gives every thread several blocks.
+
+        Only for work in which no result depends on the blocks.
+        """
+        wanted = length // (_BLOCKS_PER_THREAD * self.n_jobs) if self.n_jobs > 1 else most
+        return min(max(wanted // least, 1) * least, most)
+
+    @contextmanager
+    def meanwhile(self, task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+        """Let a helper begin a task that cannot be split. Yield a call for its result."""
+
+        def help_out() -> Result:
+            with serial_in_this_thread():
+                return task()
+
+        jobs = self._helpers.submit(help_out, 1)
+        try:
+            yield lambda: jobs[0].result() if jobs and not jobs[0].withdraw() else task()
+        finally:
+            for job in jobs:
+                job.withdraw()

@@ -5,6 +5,7 @@ then depend on how the counts are chunked. Here every entry is summed in one ord
 """
 
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,23 +17,22 @@ from numba.extending import intrinsic
 from ..arrays import Array
 from .compiled import kernel
 
-# The matrix is cut into strips of columns, one cache line wide. Some rows times a strip are a tile.
-_WIDTH, _TILE_ROWS = 16, 8
-# A block fits the cache, yet is enough work that threads seldom wait for Python's lock.
-_BLOCK_ENTRIES, LEAST_HEIGHT, _MOST_HEIGHT = 262_144, 64, 512
+WIDTH = 16  # The matrix is cut into strips of columns, one cache line wide.
+# A tile is so many strips times so many rows: as many sums as the registers hold. The later shapes
+# take the strips that are left over. The shape changes no sum.
+_TILES, _TILES_WITH_AVX512 = ((1, 4),), ((3, 8), (2, 8), (1, 8))
+_ROWS_AT_ONCE = 16
 
 
 class TiledMatrix:
-    """A matrix with rows of zeros added, up to `length`. Blocks of `height` rows are fastest."""
+    """A matrix with rows of zeros added, up to `length`."""
 
     def __init__(self, matrix: Array) -> None:
         if config.DISABLE_JIT:
             raise RuntimeError(
                 "p-SNE needs numba's compiler. Unset NUMBA_DISABLE_JIT, and restart."
             )
-        self.length = _WIDTH * -(-len(matrix) // _WIDTH)
-        height = 2 ** int(np.log2(_BLOCK_ENTRIES / max(self.length, 1)))
-        self.height = min(max(height, LEAST_HEIGHT), _MOST_HEIGHT)
+        self.length = WIDTH * -(-len(matrix) // WIDTH)
         self._matrix = np.zeros((self.length, matrix.shape[1]), np.float32)
         self._matrix[: len(matrix)] = matrix
 
@@ -53,18 +53,23 @@ class TiledMatrix:
         return _cut(self._matrix.T)
 
 
+def aligned(*shape: int) -> Array:
+    """Return an empty array of float32 that starts on a cache line."""
+    memory = np.empty(prod(shape) + WIDTH, np.float32)
+    first = -(memory.ctypes.data // memory.itemsize) % WIDTH
+    return memory[first : first + prod(shape)].reshape(shape)
+
+
 def _cut(matrix: Array) -> Array:
-    """Return strips x rows x `_WIDTH` columns, starting on a cache line."""
-    padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % _WIDTH)))
-    n_strips, memory = padded.shape[1] // _WIDTH, np.empty(padded.size + _WIDTH, np.float32)
-    first = -(memory.ctypes.data // memory.itemsize) % _WIDTH
-    strips = memory[first : first + padded.size].reshape(n_strips, len(matrix), _WIDTH)
-    strips[:] = padded.reshape(len(matrix), n_strips, _WIDTH).transpose(1, 0, 2)
+    """Return strips x rows x `WIDTH` columns."""
+    padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % WIDTH)))
+    strips = aligned(padded.shape[1] // WIDTH, len(matrix), WIDTH)
+    strips[:] = padded.reshape(len(matrix), len(strips), WIDTH).transpose(1, 0, 2)
     return strips
 
 
 def _product(rows: Array, strips: Array, out: Array | None) -> Array:
-    shape = len(rows), len(strips) * _WIDTH
+    shape = len(rows), len(strips) * WIDTH
     rows = np.ascontiguousarray(rows, np.float32)
     out = np.empty(shape, np.float32) if out is None else out
     # The tiles check no bounds.
@@ -77,55 +82,68 @@ def _product(rows: Array, strips: Array, out: Array | None) -> Array:
 @kernel
 def multiply(rows: Array, n_rows: int, strips: Array, out: Array) -> None:
     """Put `rows[:n_rows] @ strips` in the top left corner of `out`. No bounds are checked."""
-    for first in range(0, n_rows, _TILE_ROWS):
-        for strip in range(len(strips)):
-            _tile(rows[first:n_rows], strips[strip], out[first:], strip * _WIDTH)
+    for first in range(0, n_rows, _ROWS_AT_ONCE):
+        _multiply_rows(rows, strips, out, first, min(first + _ROWS_AT_ONCE, n_rows))
 
 
 @intrinsic
-def _tile(_: Any, rows: Any, strip: Any, out: Any, column: Any) -> Any:
-    """`out[:_TILE_ROWS, column : column + _WIDTH] = rows[:_TILE_ROWS] @ strip`.
+def _multiply_rows(_: Any, rows: Any, strips: Any, out: Any, start: Any, stop: Any) -> Any:
+    """`out[start:stop] = rows[start:stop] @ strips`.
 
     It is spelled out in vectors, since numba's loops do not keep the sums in registers.
     """
-    if {rows.dtype, strip.dtype, out.dtype} != {types.float32}:
+    if {rows.dtype, strips.dtype, out.dtype} != {types.float32}:
         return None
-    return types.void(rows, strip, out, column), _emit_tile
+    return types.void(rows, strips, out, types.intp, types.intp), _emit_tiles
 
 
-def _emit_tile(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    rows, strip, out = (
+def _emit_tiles(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    builder.function.attributes.add("noinline")  # Each copy would take time to compile.
+    rows, strips, out = (
         context.make_array(kind)(context, builder, array)
         for kind, array in zip(signature.args[:3], arguments[:3], strict=True)
     )
-    n_rows, depth = cgutils.unpack_tuple(builder, rows.shape)
-    vector, index = ir.VectorType(ir.FloatType(), _WIDTH), depth.type
+    (start, stop), (n_strips, depth, _) = arguments[3:], cgutils.unpack_tuple(builder, strips.shape)
+    vector, index = ir.VectorType(ir.FloatType(), WIDTH), depth.type
 
-    def at(array: Any, row: Any, column: Any, kind: Any) -> Any:
-        entry = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
-        return builder.bitcast(builder.gep(array.data, [entry]), kind.as_pointer())
+    def pointers(array: Any, numbers: list[Any], step: Any) -> list[Any]:
+        return [builder.gep(array.data, [builder.mul(number, step)]) for number in numbers]
+
+    def vector_at(pointer: Any, place: Any) -> Any:
+        return builder.gep(builder.bitcast(pointer, vector.as_pointer()), [place])
 
     def spread(number: Any) -> Any:
         first = builder.insert_element(vector(None), number, index(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), _WIDTH)(None))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
-    # Where the block ends, the tile's other rows repeat its first, or are skipped.
-    wanted = [index(row) for row in range(_TILE_ROWS)]
-    held = [builder.select(builder.icmp_signed("<", row, n_rows), row, index(0)) for row in wanted]
-    # As many sums at once as the registers hold. That does not change any of them.
-    at_once = _TILE_ROWS if "+avx512f" in context.codegen().magic_tuple()[2] else _TILE_ROWS // 2
-    for first in range(0, _TILE_ROWS, at_once):
-        some = held[first : first + at_once]
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in some]
-        is_needed = builder.icmp_signed("<", index(first), n_rows)
-        with builder.if_then(is_needed):
-            with cgutils.for_range(builder, depth) as loop:
-                values = builder.load(at(strip, loop.index, index(0), vector), align=4)
-                for row, total in zip(some, sums, strict=True):
-                    weight = spread(builder.load(at(rows, row, loop.index, vector.element)))
-                    term = builder.fmul(weight, values, flags=["contract"])
-                    builder.store(
-                        builder.fadd(builder.load(total), term, flags=["contract"]), total
-                    )
-            for row, total in zip(some, sums, strict=True):
-                builder.store(builder.load(total), at(out, row, arguments[3], vector), align=4)
+    def tile(own_rows: list[Any], own_strips: list[Any]) -> None:
+        left = pointers(rows, own_rows, builder.extract_value(rows.shape, 1))
+        right = pointers(strips, own_strips, builder.mul(depth, index(WIDTH)))
+        sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in right] for _ in left]
+        with cgutils.for_range(builder, depth) as loop:
+            values = [builder.load(vector_at(strip, loop.index), align=4) for strip in right]
+            for row, totals in zip(left, sums, strict=True):
+                weight = spread(builder.load(builder.gep(row, [loop.index])))
+                for value, total in zip(values, totals, strict=True):
+                    term = builder.fmul(weight, value, flags=["contract"])
+                    term = builder.fadd(builder.load(total), term, flags=["contract"])
+                    builder.store(term, total)
+        targets = pointers(out, own_rows, builder.extract_value(out.shape, 1))
+        for target, totals in zip(targets, sums, strict=True):
+            for strip, total in zip(own_strips, totals, strict=True):
+                builder.store(builder.load(total), vector_at(target, strip), align=4)
+
+    def held(row: Any) -> Any:
+        """Where the rows end, a tile repeats the first one."""
+        return builder.select(builder.icmp_signed("<", row, stop), row, start)
+
+    done, has_avx512 = index(0), "+avx512f" in context.codegen().magic_tuple()[2]
+    for width, height in _TILES_WITH_AVX512 if has_avx512 else _TILES:
+        end = builder.sub(n_strips, builder.urem(builder.sub(n_strips, done), index(width)))
+        with (
+            cgutils.for_range_slice(builder, done, end, index(width)) as (strip, _),
+            cgutils.for_range_slice(builder, start, stop, index(height)) as (row, _),
+        ):
+            own_rows = [held(builder.add(row, index(step))) for step in range(height)]
+            tile(own_rows, [builder.add(strip, index(step)) for step in range(width)])
+        done = end

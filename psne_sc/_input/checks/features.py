@@ -96,8 +96,9 @@ def _not_genes(matrix: Matrix, warned_of: tuple[str, ...]) -> str | None:
     if matrix.gene_names.inferred_type != "string" or _are_words(matrix.gene_names):
         return None
     found = {}
+    suspects = np.flatnonzero(matrix.used & _matches(matrix.gene_names, "|".join(_KINDS)))
     for pattern in _KINDS:
-        some = np.flatnonzero(matrix.used & _matches(matrix.gene_names, pattern))
+        some = suspects[_matches(matrix.gene_names[suspects], pattern)]
         # A kind that makes up most of the features is what the user set out to map.
         if pattern in warned_of or not 0 < len(some) < matrix.used.sum() / 2:
             continue

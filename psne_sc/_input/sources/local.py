@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +11,14 @@ from anndata.abc import CSCDataset, CSRDataset
 from scipy import sparse
 from scipy.sparse import csr_matrix
 
-from ..._core.arrays import Array, Result
+from ..._core.arrays import Array, Result, unchecked_csr
 from ..._core.runtime.threads import Workers, blocks
-from ..._core.runtime.tiled import LEAST_HEIGHT
 from .chunks import canonical, row_view
 
 _CHUNK_ENTRIES = 2_000_000
-_MOST_CHUNK_ROWS = 1024
+_FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 64, 1024
+_FEWEST_SUMMED_ROWS, _TERMS_WANTED = 256, 64  # Each chunk's term is as long as all the genes.
+_COPIED_ENTRIES = 200_000  # What fits in the cache.
 BAND_ENTRIES = 50_000_000  # What is held at once from a matrix that is stored by column.
 
 
@@ -64,6 +66,7 @@ class LocalCounts(SomeColumns):
             ),
             workers,
             stage,
+            workers.block_size(self.shape[0], _FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS),
         )
 
     def map_and_sum(
@@ -81,32 +84,36 @@ class LocalCounts(SomeColumns):
             running.add(rows, term)
             return result
 
-        return self._over_chunks(task, workers, stage), running.total
+        # Sums depend on the chunks, so those must not depend on the threads.
+        most_rows = max(self.shape[0] // _TERMS_WANTED, _FEWEST_SUMMED_ROWS, self.shape[1] // 64)
+        return self._over_chunks(task, workers, stage, most_rows), running.total
 
     def apply(
         self, function: Callable[[csr_matrix, Workers], Result], rows: Array, workers: Workers
     ) -> Result:
-        is_few = _n_stored(self.matrix) * len(rows) <= BAND_ENTRIES * self.shape[0]
-        if sparse.issparse(self.matrix) and self.columns is None and is_few:
-            copied = canonical(self.matrix[rows], None)  # One copy, where parts take two.
-            copied.data.flags.writeable = copied.indices.flags.writeable = True
-            return function(copied, workers)
+        if sparse.issparse(self.matrix) and self.columns is None:
+            return function(_copied_rows(self.matrix, rows, workers), workers)
         if isinstance(self.matrix, np.ndarray) or sparse.issparse(self.matrix):
             parts = workers.over_blocks(
                 lambda some: canonical(self.matrix[rows[some]], self.columns),
                 len(rows),
-                chunk_rows(self.matrix),
+                _rows_to_copy(self.matrix),
             )
         else:
             parts = self._over_chunks(
                 lambda chunk, held: canonical(chunk[rows_within(rows, held)], self.columns),
                 workers,
                 "reading counts",
+                _MOST_CHUNK_ROWS,
             )
-        return function(sparse.vstack(parts, format="csr"), workers)
+        lengths = np.concatenate([np.diff(part.indptr) for part in parts])
+        whole, firsts = _room(lengths, self.shape[1]), np.cumsum([0, *(p.shape[0] for p in parts)])
+        workers.run([partial(_put, whole, *placed) for placed in zip(firsts, parts, strict=False)])
+        del parts
+        return function(whole, workers)
 
     def _over_chunks(
-        self, function: Callable[[Any, slice], Result], workers: Workers, stage: str
+        self, function: Callable[[Any, slice], Result], workers: Workers, stage: str, most_rows: int
     ) -> list[Result]:
         def over_band(band: Any, first: int) -> list[Result]:
             return workers.over_blocks(
@@ -114,7 +121,7 @@ class LocalCounts(SomeColumns):
                     row_view(band, rows), slice(first + rows.start, first + rows.stop)
                 ),
                 band.shape[0],
-                chunk_rows(band),
+                min(chunk_rows(band), most_rows),
                 stage,
             )
 
@@ -147,6 +154,45 @@ class _RunningSum:
                 self.total += term
 
 
+def _copied_rows(matrix: Any, rows: Array, workers: Workers) -> csr_matrix:
+    """Copy whole rows of a CSR matrix straight to their places."""
+    whole = _room(matrix.indptr[rows + 1] - matrix.indptr[rows], matrix.shape[1])
+
+    def copy(some: slice) -> Array:
+        part = canonical(matrix[rows[some]], None)
+        _put(whole, some.start, part)
+        return np.diff(part.indptr)
+
+    lengths = workers.over_blocks(copy, len(rows), _rows_to_copy(matrix))
+    if sum(map(np.sum, lengths)) < whole.nnz:  # Stored zeros or repeats have left gaps.
+        starts = whole.indptr.copy()
+        np.cumsum(np.concatenate(lengths), out=whole.indptr[1:])
+        for some in blocks(len(rows), len(lengths[0])):
+            first, last = whole.indptr[[some.start, some.stop]]
+            for values in (whole.data, whole.indices):
+                values[first:last] = values[starts[some.start] :][: last - first]
+        whole.data, whole.indices = whole.data[: whole.nnz], whole.indices[: whole.nnz]
+    return whole
+
+
+def _room(lengths: Array, n_columns: int) -> csr_matrix:
+    """Return a matrix with rows of these lengths, whose entries are still to be filled in."""
+    size = int(lengths.sum())
+    index = np.int32 if size < 2**31 else np.int64
+    entries = np.empty(size, np.float32), np.empty(size, index)
+    indptr = np.append(0, lengths.cumsum()).astype(index)
+    return unchecked_csr(*entries, indptr, (len(lengths), n_columns))
+
+
+def _put(whole: csr_matrix, first_row: int, part: csr_matrix) -> None:
+    entries = slice(whole.indptr[first_row], whole.indptr[first_row] + part.nnz)
+    whole.data[entries], whole.indices[entries] = part.data, part.indices
+
+
+def _rows_to_copy(matrix: Any) -> int:
+    return _COPIED_ENTRIES * matrix.shape[0] // (_n_stored(matrix) + matrix.shape[0]) + 1
+
+
 def rows_within(rows: Array, held: slice) -> Array:
     """Return the positions in a chunk of those ascending `rows` that it holds."""
     first, last = np.searchsorted(rows, [held.start, held.stop])
@@ -156,8 +202,8 @@ def rows_within(rows: Array, held: slice) -> Array:
 def chunk_rows(matrix: Any) -> int:
     """How many rows to read at once."""
     per_row = _n_stored(matrix) // max(matrix.shape[0], 1) + 1
-    whole_blocks = _CHUNK_ENTRIES // per_row // LEAST_HEIGHT * LEAST_HEIGHT
-    return int(np.clip(whole_blocks, LEAST_HEIGHT, _MOST_CHUNK_ROWS))
+    whole_blocks = _CHUNK_ENTRIES // per_row // _FEWEST_CHUNK_ROWS * _FEWEST_CHUNK_ROWS
+    return int(np.clip(whole_blocks, _FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS))
 
 
 def _n_stored(matrix: Any) -> int:

@@ -11,7 +11,7 @@ from psne_sc._core.graph.neighbors import exact_neighbors
 
 
 def fitted_rates(counts):
-    return PSNE(max_iter=1).fit(counts)._reference.rates
+    return PSNE(max_iter=1).fit(counts)._reference.parts[""].rates
 
 
 def count_divergences(counts, epsilon):

@@ -29,7 +29,7 @@ def cloud(n, n_dimensions):
 def search(divergence, k, workers):
     groups = inverted_file.InvertedFile(divergence, k, np.random.default_rng(0), workers)
     found = groups.search(divergence.queries, workers, np.arange(divergence.shape[0]))
-    return found.renumbered(groups.order), groups.order
+    return found.renumbered(groups.order, workers), groups.order
 
 
 def test_a_query_alone_gets_the_bytes_that_it_gets_among_others(workers):
@@ -41,16 +41,34 @@ def test_a_query_alone_gets_the_bytes_that_it_gets_among_others(workers):
 
 
 def test_the_stated_recall_for_a_fraction_of_the_work(workers, monkeypatch):
-    divergence, offered, offer = cloud(4000, 6), [], RunningNearest.offer
+    divergence, offered, offer = cloud(4000, 6), [], inverted_file._offer_groups
     truth = exact_neighbors(divergence, 30, workers, np.arange(4000))
-    monkeypatch.setattr(RunningNearest, "offer", lambda *a: offered.append(a[-1].size) or offer(*a))
-    monkeypatch.setattr(inverted_file, "_BLOCK", 25)  # Smaller than a group.
+
+    def counted(queries, is_probed, groups, sizes, *rest):
+        offered.append((is_probed @ sizes).sum())
+        offer(queries, is_probed, groups, sizes, *rest)
+
+    monkeypatch.setattr(inverted_file, "_offer_groups", counted)
     monkeypatch.setattr(inverted_file, "_TEST_QUERIES", 256)
     found, order = search(divergence, 30, workers)
     is_found = (truth.indices[order][:, :, None] == order[found.indices][:, None]).any(axis=2)
     mass = conditional_affinities(truth.divergences[order], 15, workers)
     assert (mass * is_found).sum(axis=1).mean() > 0.97
     assert sum(offered) < 0.3 * 4000**2
+
+
+@pytest.mark.parametrize("n_equal", [0, 700])  # More in one group than are multiplied at once.
+def test_a_search_of_every_group_is_exact(n_equal, workers, monkeypatch):
+    points = np.random.default_rng(0).normal(size=(1500, 5))
+    points[:n_equal] = points[0]
+    divergence = squared_distance(points)
+    truth = exact_neighbors(divergence, 20, workers, np.arange(1500))
+    monkeypatch.setattr(inverted_file.InvertedFile, "_probes_needed", lambda *_: 1500)
+    found, order = search(divergence, 20, workers)
+    np.testing.assert_allclose(found.divergences, truth.divergences[order], atol=1e-4)
+    apart = ((points[order][:, None] - points[order[found.indices]]) ** 2).sum(axis=2)
+    np.testing.assert_allclose(found.divergences, apart, atol=1e-4)
+    assert all(len({row, *own}) == 21 for row, own in enumerate(found.indices))
 
 
 def test_near_samples_end_up_near_in_memory(workers):

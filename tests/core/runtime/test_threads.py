@@ -32,6 +32,32 @@ def test_an_error_in_another_thread_reaches_the_caller():
         workers.run(at_once(2, lambda: 1 / (threading.get_ident() == caller)))
 
 
+@pytest.mark.parametrize("n_jobs", [1, 2, 5])
+def test_tasks_may_hand_out_tasks_of_their_own(n_jobs):
+    with Workers(n_jobs) as workers:
+        sums = workers.run([lambda: sum(workers.run([lambda: 1] * 7))] * 6)
+    assert sums == [7] * 6
+
+
+def test_a_task_runs_meanwhile_or_else_when_its_result_is_needed():
+    beside, own = at_once(2, threading.get_ident)
+    with Workers(2) as workers, workers.meanwhile(beside) as result:
+        assert own() != result()
+    with Workers(1) as workers, workers.meanwhile(threading.get_ident) as result:
+        assert result() == threading.get_ident()
+    with (
+        pytest.raises(ZeroDivisionError),
+        Workers(2) as two,
+        two.meanwhile(lambda: 1 / 0) as result,
+    ):
+        result()
+
+
+def test_more_threads_get_smaller_blocks():
+    sizes = [Workers(n_jobs).block_size(10_000, 16, 992) for n_jobs in (1, 2, 64, 999)]
+    assert sizes == [992, 832, 16, 16]
+
+
 def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 

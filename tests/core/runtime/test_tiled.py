@@ -4,7 +4,7 @@ import pytest
 from psne_sc._core.runtime.tiled import TiledMatrix
 
 
-@pytest.mark.parametrize("n_columns", [1, 7, 16, 33])
+@pytest.mark.parametrize("n_columns", [1, 7, 16, 20, 33, 70, 100])
 @pytest.mark.parametrize("n_rows", [1, 16, 257, 2000])
 def test_products_match_numpys(n_rows, n_columns):
     rng = np.random.default_rng(0)
