@@ -18,9 +18,11 @@ from .._input.checks.features import is_expression
 from .._input.checks.matching import examples
 from .._input.selection import ONLY, Matrix
 from .._report import warn
+from .depth import without_depth_if_small
 
 _LEAST_IN_COMMON = 0.02  # Of the counts.
-_FEW_FAILED = 0.01
+_FEW_FAILED = 0.05  # A sparse modality says nothing in a few per cent of sound cells.
+_TRANSCRIPTOME = 1000  # Among so many genes, a cell type has stray counts of those that are off.
 
 
 def panels_of(matrix: Matrix, counts: Counts, workers: Workers) -> Panels | None:
@@ -36,7 +38,15 @@ def panels_of(matrix: Matrix, counts: Counts, workers: Workers) -> Panels | None
         return None
     has_background = matrix.name != ONLY and not is_expression(matrix.name, matrix.gene_names)
     is_sure = has_background or panels.follow(counts.batches) or panels.are_cut_from_one
-    return panels if is_sure or panels.share_in_common() < _LEAST_IN_COMMON else None
+    if is_sure or panels.share_in_common() < _LEAST_IN_COMMON:
+        return panels
+    if counts.source.shape[1] >= _TRANSCRIPTOME:
+        warn(
+            f"{_described(matrix, panels)} The zeros are read as counts, and set these samples "
+            "apart. If data sets were joined, pass their column as `batch_key`, or join them with "
+            "`join='inner'`."
+        )
+    return None
 
 
 def as_measured(
@@ -61,7 +71,7 @@ def as_measured(
         + f" {n_cut:,} features are left out, as not measured in all." * bool(n_cut)
         + f" {n_lacking:,} samples are placed by their other modalities." * bool(n_lacking)
     )
-    matrix = replace(matrix, mask=mask)
+    matrix = without_depth_if_small(replace(matrix, mask=mask))
     counts = valid_counts(matrix, False, workers)
     if n_lacking:
         matrix = replace(matrix, samples=matrix.samples[rows])

@@ -69,12 +69,14 @@ class CovariateEffects:
         for column, (low, high) in enumerate(self.bounds.T):
             given = covariates[:, column].copy()
             first, last = np.quantile(given, [0.02, 0.98])
-            is_few = len(given) < _FEWEST_CONVERTED
-            if is_few or first == last or _ALIKE > (last - first) / (high - low) > 1 / _ALIKE:
+            if len(given) < _FEWEST_CONVERTED or first == last:
+                continue
+            if 1 / _ALIKE < (last - first) / (high - low) < _ALIKE and first < high and last > low:
                 continue
             mean = low + (high - low) * self.means[0, 0, column]
             tried = [given * 10.0**power for power in (-3, -2, -1, 1, 2, 3)]
-            tried.append(mean + (given - given.mean()) * (high - low) / (last - first))
+            stretches = (1, (high - low) / (last - first))
+            tried += [mean + (given - given.mean()) * stretch for stretch in stretches]
             best = min(tried, key=partial(misfit, column))
             if _CLEARLY_BETTER * misfit(column, best) < misfit(column, given):
                 covariates[:, column] = best

@@ -148,11 +148,11 @@ def test_new_cells_need_the_covariate_in_the_same_unit(corrected):
     assert any("outside the reference's range" in str(each.message) for each in heard)
 
 
-@pytest.mark.parametrize("factor", [0.01, 100])
-def test_new_cells_in_another_unit_are_rescaled(corrected, factor):
+@pytest.mark.parametrize(("factor", "shift"), [(0.01, 0), (100, 0), (1, 273)])
+def test_new_cells_in_another_unit_are_rescaled(corrected, factor, shift):
     new = corrected[::3].copy()
     expected = psne_sc.tl.ingest(new, corrected, copy=True).obsm["X_psne"]
-    new.obs["score"] *= factor
+    new.obs["score"] = factor * new.obs["score"] + shift
     with pytest.warns(UserWarning, match="their unit differs"):
         psne_sc.tl.ingest(new, corrected)
     moved = np.linalg.norm(new.obsm["X_psne"] - expected, axis=1)

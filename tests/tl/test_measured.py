@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import as_adata, clustered, purity
+from helpers import as_adata, clustered, map_neighbors, purity
 from mudata import MuData
 from paired import antibodies
 from scipy import sparse
@@ -79,6 +79,16 @@ def test_new_cells_with_ambient_antibodies_are_placed_by_their_genes(reference):
     assert np.mean(new.obs["psne_novelty"] > 0.95) < 0.12
 
 
+def test_a_few_cells_whose_stain_failed_lie_with_their_types():
+    def stained(counts):
+        counts[:8] = np.random.default_rng(0).poisson(counts.mean(axis=0) / 50, (8, 40))
+        return counts
+
+    mdata = psne_sc.tl.psne(cells(stained), copy=True)
+    near = LABELS[map_neighbors(mdata.obsm["X_psne"])[:8]]
+    assert np.mean(near == LABELS[:8, None]) > 0.8
+
+
 def test_a_shallow_type_keeps_its_genes():
     rna = clustered(N, depth=np.where(LABELS == 0, 100, 4000), types=4)
     mdata = cells(lambda counts: np.random.default_rng(0).permuted(counts, axis=0), rna=rna)
@@ -130,15 +140,46 @@ def test_genes_that_a_batch_lacks_are_left_out():
     assert adata.uns["psne"]["genes"]["used"].sum() == 60
 
 
-def test_samples_without_a_peak_in_common_are_told_of():
-    rng = np.random.default_rng(0)
-    chances = 0.1 * rng.random((4, 2000))[LABELS] * (IS_ODD[:, None] == (np.arange(2000) < 1000))
+def test_genes_that_some_cells_lack_are_told_of_without_batches():
+    adata = clustered(N, 1200, 3000, types=4)
+    adata.X = adata.X.toarray() * (~IS_ODD[:, None] | (np.arange(1200) >= 200))
+    with pytest.warns(UserWarning, match="200 of 600 samples have only zeros.*`batch_key`"):
+        psne_sc.tl.psne(adata, max_iter=1)
+
+
+def test_a_small_group_with_another_panel_is_found():
+    mdata = cells(lambda counts: counts * ((np.arange(N) >= 24)[:, None] | (np.arange(40) < 37)))
+    with pytest.warns(UserWarning, match="24 of 600 samples have only zeros in 3 of the 40"):
+        psne_sc.tl.psne(mdata, max_iter=1)
+
+
+def test_a_panel_that_is_cut_to_a_handful_is_mapped_as_after_an_inner_join():
+    mdata = cells(lambda counts: counts * ((np.arange(N) < 60)[:, None] | (np.arange(40) < 4)))
+    with pytest.warns(UserWarning, match="36 features are left out"):
+        psne_sc.tl.psne(mdata, max_iter=1)
+    inner = MuData({"rna": mdata["rna"], "protein": mdata["protein"][:, :4].copy()})
+    psne_sc.tl.psne(inner, max_iter=1)
+    np.testing.assert_allclose(*(m.obsm["psne_protein_factors"] for m in (mdata, inner)))
+
+
+def peaks_of_their_own(samples):
+    rng, owners = np.random.default_rng(0), np.arange(1000 * (samples.max() + 1)) // 1000
+    chances = 0.1 * rng.random((4, len(owners)))[LABELS] * (samples[:, None] == owners)
     peaks = as_adata(sparse.csr_matrix(rng.random(chances.shape) < chances, dtype=np.float32))
     peaks.var_names = "peak" + peaks.var_names
-    mdata = MuData({"rna": clustered(N, types=4), "atac": peaks})
-    for data in (peaks, mdata):
-        with pytest.warns(UserWarning, match="next to no feature in common"):
-            psne_sc.tl.psne(data)
+    return peaks
+
+
+@pytest.mark.parametrize("n_samples", [2, 6])
+def test_samples_without_a_peak_in_common_are_told_of(n_samples):
+    with pytest.warns(UserWarning, match="next to no feature in common"):
+        psne_sc.tl.psne(peaks_of_their_own(np.arange(N) // 4 % n_samples), max_iter=1)
+
+
+def test_samples_without_a_peak_in_common_are_joined_by_their_genes():
+    mdata = MuData({"rna": clustered(N, types=4), "atac": peaks_of_their_own(1 * IS_ODD)})
+    with pytest.warns(UserWarning, match="next to no feature in common"):
+        psne_sc.tl.psne(mdata)
     assert_types_alone_show(mdata)
 
 

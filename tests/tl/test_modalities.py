@@ -104,7 +104,7 @@ def test_a_modality_that_all_but_failed_is_missing():
     mdata = mudata.MuData({"rna": clustered(400, types=4), "protein": antibodies(labels)})
     mdata["protein"].X[:80] = np.random.default_rng(0).poisson(0.1, (80, 20))
     points = joint_map(mdata)
-    assert purity(points, labels) > 0.98 and purity(points, np.arange(400) < 80) < 0.76
+    assert purity(points, labels) > 0.99 and purity(points, np.arange(400) < 80) < 0.76
 
 
 def test_rows_of_zeros_are_missing_and_a_cell_without_any_counts_is_marked():

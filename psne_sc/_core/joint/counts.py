@@ -8,11 +8,11 @@ from ..arrays import Array, CountSource, combined_codes
 from ..graph.neighbors import NO_OVERLAPS, Overlaps
 from ..model.copies import find_originals
 from ..model.counts import Counts
+from ..model.wild import WILD
 from ..runtime.threads import Workers
 
 _FAR_APART = 10.0  # In windows' radii.
-# A row tells next to nothing with fewer counts than this, and than that share of the median.
-_STRAY_COUNTS, _STRAY_SHARE = 10, 0.01
+_STRAY_COUNTS = 10  # Fewer tell next to nothing, if the other rows are far deeper.
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class JointCounts:
         are_blank, is_served = {}, np.zeros(self.n_samples, bool)
         for name, own in self.parts.items():
             totals, has_depth = own.survey.totals, own.modality.is_sized_by_totals
-            least = min(_STRAY_COUNTS, _STRAY_SHARE * np.median(totals))
+            least = min(_STRAY_COUNTS, np.median(totals) / WILD)
             are_blank[name] = (totals < least) & (has_depth and not own.pooling)
             is_served[self.samples[name][is_measured(own) & ~are_blank[name]]] = True
         is_dropped = {

@@ -91,8 +91,8 @@ def find_failures(
         if compared := _Comparison.of(pairs, is_weak[at]):
             if compared.is_mixed.sum() >= FEWEST_FAILED:
                 is_suspect = is_weak[at] & compared.is_failure(depths[at], distinctness[at])
-            else:  # So few do a fit no harm, but each new sample should be placed well.
-                is_suspect = is_weak[at] & (depths[at] < _SHALLOW / 2) & (reference is not None)
+            else:  # A single row must be shallower. In a fit, setting it aside costs a second fit.
+                is_suspect = is_weak[at] & (depths[at] < (_SHALLOW / 2 if reference else 1 / WILD))
             found[name] = compared.failed(*pairs[0], is_suspect, workers)
         else:  # Without a witness, only rows that are very shallow and show nothing are given up.
             is_faint = is_weak[at] & (depths[at] < 1 / WILD) & (distinctness[at] < _WEAK)

@@ -14,7 +14,7 @@ from ..runtime.interrupts import interruptible
 from ..runtime.threads import Workers
 from .counts import JointCounts
 from .donors import with_donors
-from .failures import FEWEST_FAILED, Rows, find_failures, judged_depths
+from .failures import Rows, find_failures, judged_depths
 from .geometry import Joint, Rates
 from .weights import Evidence, weigh
 
@@ -61,7 +61,7 @@ def fit_jointly(
 def _failed_rows(
     counts: JointCounts, rates: dict[str, FittedRates], weights: dict[str, float], workers: Workers
 ) -> dict[str, Array]:
-    """Mark them in the modalities that have more than a few."""
+    """Mark the failed rows of each modality that has any."""
     judged, own_rows = {}, counts.own_rows
     for name in weights:
         # Correcting its batch would scatter a failed sample among the sound ones.
@@ -69,7 +69,7 @@ def _failed_rows(
         judged[name] = Rows(own.factors, own.model, own_rows[name], depths, own.uncorrected)
     found = find_failures(judged, None, weights, workers)
     failed = {name: marks[counts.samples[name]] for name, marks in found.items()}
-    return {name: marks for name, marks in failed.items() if marks.sum() >= FEWEST_FAILED}
+    return {name: marks for name, marks in failed.items() if marks.any()}
 
 
 @interruptible

@@ -22,6 +22,7 @@ _GROUPS, _FEWEST_SAMPLES = 8, 20
 _SURE = 5.0  # Where so many counts are expected, a zero is no chance.
 _LEAST_LACKED = 0.02  # Of those features. One antibody of 46 is a block, a sex's few genes are not.
 _MANY_LACKED = 1 / 3
+_RARE = 0.01  # The sample that is searched would hold too few of a smaller group.
 _STRAY = 0.03  # The share of exceptions that a block may have.
 # New samples may all be of one type. So their zeros count only in features that nearly all of the
 # reference has, at this share of their mean rate, and where so many counts are expected.
@@ -74,21 +75,19 @@ def find_panels(counts: Counts, workers: Workers) -> Panels | None:
     source = counts.source.only(features)
     values = load_rows(source, workers, rows).toarray()
     is_seen = (values > 0).astype(np.float32)
-    # Samples that lack the same features gather, whether those are dense or sparse.
-    surprises = (1 - is_seen) * np.minimum(np.outer(totals[rows], shares[features]), _SURE)
-    patterns = is_seen / np.sqrt(is_seen.sum(axis=1, keepdims=True) + 1)
-    groupings = [
-        assign(each, k_means(each, _GROUPS, rng, workers, 3), workers)
-        for each in (surprises.astype(np.float32), patterns)
-    ]
-    groupings += [] if counts.batches is None else list(counts.batches[rows].T)
-    seeds = [groups == group for groups in groupings for group in np.unique(groups)]
+    expected = np.outer(totals[rows], shares[features])
+    seeds = _seeds(is_seen, expected, rng, workers)
+    for column in [] if counts.batches is None else counts.batches[rows].T:
+        seeds += [column == batch for batch in np.unique(column)]
     found = [_block(values, is_seen, totals[rows], seed) for seed in seeds]
     if not (blocks := [block for block in found if block is not None]):
         return None
-    task = partial(_lacks, np.unique(blocks, axis=0).T.astype(np.float32))
-    lacks = np.concatenate(source.map(task, workers=workers, stage="reading counts"))
-    return _panels(counts, combined_codes(lacks), workers)
+    task = partial(_held, np.unique(blocks, axis=0).T.astype(np.float32))
+    held = np.concatenate(source.map(task, workers=workers, stage="reading counts"))
+    # A shallow sample can lack a block by chance, so it is no evidence for a panel.
+    expected = np.outer(totals, held.sum(axis=0) / (totals @ (held > 0)))
+    is_sure = np.all((held > 0) | (expected >= _SURE), axis=1)
+    return _panels(counts, combined_codes(held == 0), is_sure, workers)
 
 
 def padded_in_query(totals: Array, n_samples: int, reference: FittedRates) -> bool:
@@ -112,6 +111,26 @@ def _abundant(shares: Array, depth: float) -> Array:
     return np.sort(ranking[: np.clip(wanted, *_FEATURES)])
 
 
+def _seeds(
+    is_seen: Array, expected: Array, rng: np.random.Generator, workers: Workers
+) -> list[Array]:
+    """Return sets of samples that may lack the same features, as masks."""
+    surprises = ((1 - is_seen) * np.minimum(expected, _SURE)).astype(np.float32)
+    n_seen = is_seen.sum(axis=1)
+    seeds = []
+    # The first way of grouping suits dense features, and the second sparse ones.
+    for points in (surprises, is_seen / np.sqrt(n_seen[:, None] + 1)):
+        groups = assign(points, k_means(points, _GROUPS, rng, workers, 3), workers)
+        seeds += [groups == group for group in np.unique(groups)]
+    # A small group is lost among those, but the zeros of one dense feature pick it out.
+    seeds += list(is_seen.T[np.argsort(-np.sum(surprises >= _SURE, axis=0))[:_GROUPS]] == 0)
+    # If each of many groups has its own features, all others lack those of a sample's close kin.
+    for overlaps in is_seen[evenly_spaced(len(is_seen), _GROUPS)] @ is_seen.T:
+        of_kin = is_seen[np.argsort(-overlaps)[:_FEWEST_SAMPLES]].any(axis=0)
+        seeds.append(is_seen @ of_kin < _MANY_LACKED * n_seen)
+    return seeds
+
+
 def _block(values: Array, is_seen: Array, totals: Array, lacks: Array) -> Array | None:
     """Grow a block from the samples that may lack it. Return its features, if it is padding."""
     for stray in (2 * _STRAY, 2 * _STRAY, 2 * _STRAY, 0):
@@ -129,14 +148,14 @@ def _block(values: Array, is_seen: Array, totals: Array, lacks: Array) -> Array 
     return in_block if has_gap and n_sure >= _FEWEST_SAMPLES else None
 
 
-def _lacks(blocks: Array, chunk: csr_matrix) -> Array:
-    return chunk @ blocks == 0
+def _held(blocks: Array, chunk: csr_matrix) -> Array:
+    return chunk @ blocks
 
 
-def _panels(counts: Counts, codes: Array, workers: Workers) -> Panels | None:
-    """Shallow samples lack a block by chance, so the rare codes join the most common one."""
+def _panels(counts: Counts, codes: Array, is_sure: Array, workers: Workers) -> Panels | None:
+    """Make a panel of each code that enough samples surely have. The rest join the largest."""
     n_samples = np.bincount(codes, counts.survey.totals > 0)
-    is_rare = n_samples < max(_FEWEST_SAMPLES, _FEWEST_SAMPLES * len(codes) / _MOST_SAMPLES / 2)
+    is_rare = np.bincount(codes, is_sure) < max(_FEWEST_SAMPLES, _RARE * len(codes))
     kept = np.flatnonzero(~is_rare)[np.argsort(-n_samples[~is_rare], kind="stable")]
     if len(kept) < 2:
         return None
