@@ -76,13 +76,6 @@ def main() -> None:
             common.draw(ax, points, labels, f"{name} ({accuracy:.2f})")
     common.write_image("quality", figure)
 
-    figure, axes = common.panels(1, 4, 4.0)
-    for row, case in zip(axes.reshape(2, 2), shown[1::-1], strict=False):
-        for ax, name in zip(row, ["scanpy UMAP", "p-SNE"], strict=True):
-            points, labels, accuracy = maps[case, name]
-            common.draw(ax, points, labels, f"{name}: label accuracy {accuracy:.2f}")
-    common.write_image("side_by_side", figure)
-
 
 if __name__ == "__main__":
     main()
