@@ -68,7 +68,7 @@ def are_mostly_gone(mapped: GeneSet, mask_var: Any, left: pd.Index) -> bool:
         return False
     is_left = mapped.names.isin(spelt_like(mapped.names, left))
     is_minority = 2 * len(left) < len(mapped.names)
-    if not is_left.any() or (is_minority and len(left) < _FEW_GENES):  # Renamed, or few.
+    if not is_left.any() or (is_minority and len(left) < _FEW_GENES):  # Names cannot tell.
         return is_minority
     # A map keeps the totals only of the genes that it used.
     if _picks_genes(mask_var, mapped.used) and not mapped.used.all():
@@ -83,14 +83,14 @@ def whole_totals(
     if not are_mostly_gone(mapped, mask_var, matrix.gene_names):
         return totals
     if part.holder.raw is not None and not are_mostly_gone(mapped, mask_var, part.features(True)):
-        with suppress(ValueError):  # It may hold anything.
+        with suppress(ValueError):  # `raw` may not hold counts.
             in_raw = of_part(part, {"use_raw": True}, SampleColumns())
             in_raw = counted_as_mapped(part, in_raw, mapped, mask_var)
             found = valid_counts(in_raw, False, workers).survey
             if not found.fractional.any():
                 return found.totals
     if recorded := _recorded_totals(part, totals):
-        # It must not hold what the map left out, such as antibodies.
+        # The column must not count what the map left out, such as antibodies.
         is_of_all = mapped.used.all() or _picks_genes(mask_var, mapped.used)
         if is_of_all or recorded[1].sum() <= 1.05 * mapped.totals.sum():
             return recorded[1]

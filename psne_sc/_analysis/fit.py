@@ -60,11 +60,8 @@ class Analysis:
 
     def laid_out(self, resolved: Resolved, workers: Workers) -> tuple[Layout, csr_matrix | None]:
         """Return the map and, in a flavor without rates, the counts that were compared."""
-        if self.rates is None:
-            compared = all_counts(self.counts.parts[ONLY], workers)
-            layout = embed(self.counts.parts[ONLY], compared, resolved.layout, workers)
-        else:
-            layout, compared = embed(self.counts, self.rates, resolved.layout, workers), None
+        compared = None if self.rates else all_counts(self.counts.parts[ONLY], workers)
+        layout = embed(self.counts, self.rates or compared, resolved.layout, workers)
         report_layout(layout, resolved.layout)
         return layout, compared
 
@@ -137,7 +134,7 @@ def _report(joined: Joined, selection: Selection, resolved: Resolved) -> None:
             say(f"    {name!r} has a weight of {weight:.2f}; {n_lacking:,} samples lack it")
         if weight >= _LEAST_REPORTED:
             params = resolved.params | dict(selection.column_names)
-            if joined.counts.parts[name].labels is None:  # Too few of them, which has been told.
+            if joined.counts.parts[name].labels is None:  # They were too few, as a warning said.
                 params.pop("labels_key", None)
             with about(name):
                 report_fit(joined.rates.parts[name], params)
@@ -158,7 +155,7 @@ def _recorded(
     if (places := matrix.columns.places) is not None:
         params.setdefault("smooth_width", counts.pooling.width if counts.pooling else 0.0)
         params["smoothed"] = counts.pooling is not None
-        # A query's unit is held against it, whatever becomes of the reference's coordinates.
+        # It is stored so that a query's unit can be checked even if the column is dropped.
         if counts.pooling and (found := spacing(places)) is not None:
             params["smooth_spacing"] = found
     sizing = params.get("size_factors")

@@ -1,4 +1,4 @@
-"""What was measured, by feature and by row: how each call treats the rest, and what it tells."""
+"""Keep what was not measured out of fits, new cells, markers and rates, and warn of it."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from .._input.selection import ONLY, Matrix
 from .._report import warn
 from .depth import without_depth_if_small
 
-_LEAST_IN_COMMON = 0.02  # Of the counts.
+_LEAST_IN_COMMON = 0.02  # Panels that share less of their counts cannot be compared.
 _FEW_FAILED = 0.05  # A sparse modality says nothing in a few per cent of sound cells.
 _TRANSCRIPTOME = 1000  # Among so many genes, a cell type has stray counts of those that are off.
 
@@ -33,7 +33,7 @@ def panels_of(matrix: Matrix, counts: Counts, workers: Workers) -> Panels | None
     """
     is_in_memory = isinstance(matrix.values, np.ndarray) or issparse(matrix.values)
     if matrix.name == ONLY and counts.batches is None and not is_in_memory:
-        return None  # Little could come of it, and it would cost a further reading of the file.
+        return None  # The search would cost a file of genes one more reading, mostly in vain.
     if (panels := find_panels(counts, workers)) is None:
         return None
     has_background = matrix.name != ONLY and not is_expression(matrix.name, matrix.gene_names)
@@ -66,11 +66,11 @@ def as_measured(
     mask, rows = matrix.used.copy(), np.flatnonzero(is_kept[panels.of_sample])
     mask[mask] = panels.is_measured[is_kept].all(axis=0)
     n_cut, n_lacking = matrix.used.sum() - mask.sum(), len(matrix.samples) - len(rows)
-    warn(
-        problem
-        + f" {n_cut:,} features are left out, as not measured in all." * bool(n_cut)
-        + f" {n_lacking:,} samples are placed by their other modalities." * bool(n_lacking)
-    )
+    if n_cut:
+        problem += f" {n_cut:,} features are left out, as not measured in all."
+    if n_lacking:
+        problem += f" {n_lacking:,} samples are placed by their other modalities."
+    warn(problem)
     matrix = without_depth_if_small(replace(matrix, mask=mask))
     counts = valid_counts(matrix, False, workers)
     if n_lacking:
@@ -84,7 +84,7 @@ def sizes_by_block(
 ) -> list[tuple[Array, Array]]:
     """For markers and rates: sets of features, and sizes that are 0 where a set was not measured.
 
-    A stored fit tells which of all samples it has `is_imputed`.
+    `is_imputed` marks the samples in which a stored fit found the modality missing or failed.
     """
     is_there = is_measured(counts) | (matrix.name == ONLY)
     is_there &= True if is_imputed is None else ~is_imputed[matrix.samples]
@@ -135,7 +135,7 @@ def panels_of_query(
     is_seen = is_found & ~((totals == 0) & np.array(is_padded)[:, None])
     if n_padded := int(np.sum(is_found & ~is_seen.all(axis=0))):
         warn(
-            f"{n_padded:,} features are zero throughout {'a group of ' * bool(found)}the new "
+            f"{n_padded:,} features are zero throughout {'a group of ' if found else ''}the new "
             "samples, where many counts are expected, as an outer join leaves them. They count as "
             "unobserved there, not as zeros."
         )

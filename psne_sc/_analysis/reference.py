@@ -73,7 +73,7 @@ class MappedModality:
     genes: GeneSet
     rates: FittedRates | csr_matrix
     smooth_width: float = 0.0
-    places: Places | None = None  # Of the samples, if they were pooled and it is still known.
+    places: Places | None = None  # Where the samples lay, if they were pooled and it is known.
     spacing: float | None = None  # How far apart they lay.
 
     @classmethod
@@ -143,7 +143,7 @@ class Reference:
     parts: dict[str, MappedModality]
     scales: dict[str, float]
     coordinates: Array
-    epsilon: float | None = None  # Where the counts themselves are compared.
+    epsilon: float | None = None  # Set in the flavors that compare the counts themselves.
     is_imputed: dict[str, Array] = field(default_factory=dict)  # As in `Joint`.
 
     def receive(
@@ -175,10 +175,8 @@ class Reference:
             if windows is None and mapped.places:
                 windows = mapped.places[rows].in_units(mapped.smooth_width) / RADIUS
         compared = {name: as_compared(rates.parts[name], align) for name in new}
-        known, labels = (
-            Joint(compared, self.scales, self.is_imputed)[rows],
-            [c[rows] for c in labels],
-        )
+        known = Joint(compared, self.scales, self.is_imputed)[rows]
+        labels = [codes[rows] for codes in labels]
         found = place_new(known, self.coordinates[rows], labels, windows, counts, new, workers)
         for name, n_failed in found.n_failed.items():
             warn_of_failures(selection.parts[name], n_failed)
@@ -192,7 +190,7 @@ class Reference:
         labels: list[Array],
         workers: Workers,
     ) -> Arrivals:
-        """A misfit is then the mean divergence from the neighbours."""
+        """Place by the counts themselves. A misfit is the mean divergence from the neighbours."""
         assert self.epsilon is not None
         is_found, k = columns >= 0, n_neighbors(known.shape[0])
         known, new = known[:, is_found], all_counts(counts, workers)[:, columns[is_found]]
@@ -200,13 +198,9 @@ class Reference:
         rows = calibrating_rows(known.shape[0])
         own = exact_neighbors(CountDivergence(known[rows], known, self.epsilon), k, workers, rows)
         misfits, own_misfits = (part.divergences.mean(axis=1) for part in (found, own))
-        ones, on_map = (
-            np.ones(len(misfits)),
-            placed(found, misfits, self.coordinates, labels, workers),
-        )
-        return Arrivals(
-            on_map, novelty(misfits, ones, own_misfits), counts.survey.totals == 0, ones, {}
-        )
+        on_map = placed(found, misfits, self.coordinates, labels, workers)
+        ones, is_empty = np.ones(len(misfits)), counts.survey.totals == 0
+        return Arrivals(on_map, novelty(misfits, ones, own_misfits), is_empty, ones, {})
 
 
 def _warn_of_other_exposure(counts: Counts, columns: Array, model: RateModel) -> None:

@@ -21,8 +21,9 @@ _MOST_FITTED = 10_000
 _SAMPLES_PER_SQUARED_REGIONS = 5  # 500 samples have 10 regions, and 8,000 have 40.
 _SOFTNESS = 0.5  # The kernel's width, in mean squared distances from the nearest centre.
 _RIDGE, _STANDARD_ERRORS = 0.1, 2.0
-# New samples may have another unit if their range differs by this factor. It must then fit better.
-_ALIKE, _CLEARLY_BETTER, _FEWEST_CONVERTED, _MOST_CONVERTED = 4.0, 1.02, 20, 1000
+_ALIKE = 4.0  # New samples may have another unit if their range differs by more than this factor.
+_CLEARLY_BETTER = 1.02  # Converted values must bring them this much closer to the regions.
+_FEWEST_CONVERTED, _MOST_CONVERTED = 20, 1000
 _BLOCK = 4096
 
 

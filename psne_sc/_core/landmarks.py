@@ -28,7 +28,7 @@ class Landmarks:
 
     rates: Joint[FittedRates]
     divergence: RateDivergence
-    modality_of_column: Array  # In the divergence.
+    modality_of_column: Array  # For the columns of the divergence's matrices.
     index: InvertedFile | None  # None: they are few, and all are searched.
     points: list[Array]  # By modality.
     coordinates: Array
@@ -57,7 +57,7 @@ class Landmarks:
         return joined(source.run(Landmarks.place, self, pieces(new), workers, "placing"))
 
     def own_misfits(self, has: Array, windows: Array | None, workers: Workers) -> Array:
-        """Return landmarks x modalities: misfits among the others, if they had only those marked.
+        """Return some landmarks' misfits by modality, when searched in those that `has` marks.
 
         A new sample shares no counts with a landmark. So those that do, by being pooled in the same
         `windows` or by having the same donor, are not each other's neighbours here.
@@ -108,7 +108,7 @@ def _points(rates: Joint[FittedRates]) -> list[Array]:
 
 
 def _by_donor(points: list[Array]) -> Array | None:
-    """Return a position that samples share if they have one donor, in the most imputed modality."""
+    """Return `windows` in which the samples of one donor coincide, if many have the same."""
     donors = min((np.unique(own.sum(axis=1), False, True)[1] for own in points), key=np.max)
     n_others = len(donors) - np.bincount(donors).max()
     is_needed = donors.max() < _MOST_DISTINCT * len(donors) and n_others > n_neighbors(len(donors))

@@ -33,7 +33,7 @@ class SharedFeatures:
 
     columns: Array  # By feature, its column in the new counts, or -1.
     is_measured: Array  # Panels x features.
-    missing: Array  # By panel, the share by which its sizes fall short for lack of features.
+    missing: Array  # By panel, the share of the reference's counts in the features that it lacks.
     panels: Array  # By sample.
 
 
@@ -43,7 +43,7 @@ class Projection:
 
     rates: FittedRates
     shallowness: Array  # How many times shallower each is than the reference's shallow samples.
-    depths: Array | None  # As `failures.Rows` takes them.
+    depths: Array | None  # Relative to the reference's typical size. None if there are no sizes.
     trust: Array  # The share of its batch's shift that each was given, or 1 if none was asked for.
     is_converted: Array  # By covariate, whether its values were in another unit.
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, issparse
 
 from .arrays import Array, ranks_in, run_once, stacked
+from .fitted import FittedRates
 from .graph.affinities import NEIGHBORS_PER_PERPLEXITY, dense_affinities, sparse_affinities
 from .graph.copies import Copies
 from .graph.divergence import CountDivergence, Geometry
@@ -15,12 +16,11 @@ from .graph.neighbors import Neighbors, Overlaps, exact_neighbors
 from .graph.search import nearest_over_draws
 from .joint.counts import JointCounts
 from .joint.fit import posterior
-from .joint.geometry import Rates
+from .joint.geometry import Joint
 from .layout.descent import Layout, fast_descent, paper_descent
 from .layout.forces import Forces
 from .layout.landmarks import landmark_rows, place_the_rest
 from .layout.start import principal_components, random_start, standardised
-from .model.counts import Counts
 from .options import LayoutOptions
 from .runtime.interrupts import interruptible
 from .runtime.threads import Workers
@@ -30,7 +30,7 @@ _COUNT_COMPONENTS = 30  # Principal components that stand for the counts, for th
 
 @interruptible
 def rate_neighbors(
-    counts: Counts | JointCounts, rates: Rates, k: int, seed: int, workers: Workers
+    counts: JointCounts, rates: Joint[FittedRates], k: int, seed: int, workers: Workers
 ) -> Array:
     """Return each sample's k neighbours. Its own copies are not among them, if others suffice."""
     rng, everyone = np.random.default_rng([seed, 2]), slice(None)
@@ -45,8 +45,8 @@ def rate_neighbors(
 
 @interruptible
 def embed(
-    counts: Counts | JointCounts,
-    rates: Rates | csr_matrix,
+    counts: JointCounts,
+    rates: Joint[FittedRates] | csr_matrix,
     options: LayoutOptions,
     workers: Workers,
 ) -> Layout:
@@ -93,7 +93,7 @@ def _embed_counts(
 
 
 def _embed_rates(
-    counts: Counts | JointCounts,
+    counts: JointCounts,
     samples: Geometry,
     options: LayoutOptions,
     rng: np.random.Generator,

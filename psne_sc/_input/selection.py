@@ -36,11 +36,11 @@ class Matrix:
 
     name: str
     values: Any
-    code: str  # By which the user reaches the holder, such as "adata".
-    label: str  # Likewise the values, in backticks.
+    code: str  # The holder as messages name it, such as "adata".
+    label: str  # The values as messages name them, in backticks.
     sample_names: pd.Index
     gene_names: pd.Index
-    samples: Array  # By row, the sample that it is among those of all modalities.
+    samples: Array  # Each row's position among the samples of all modalities.
     columns: SampleColumns
     mask: Array | None = None
     sizes: Array | None = None  # None: each sample's total.

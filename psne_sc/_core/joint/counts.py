@@ -24,11 +24,6 @@ class JointCounts:
     n_samples: int
     filled_rows: dict[str, Array] | None = None  # As `own_rows`, with donors in place of -1.
 
-    @classmethod
-    def of_one(cls, counts: Counts) -> "JointCounts":
-        """A single matrix is a modality without a name."""
-        return cls({"": counts}, {"": np.arange(len(counts.sizes))}, len(counts.sizes))
-
     @property
     def is_one_matrix(self) -> bool:
         """Whether there is one modality, with a row for each sample in their order."""
@@ -118,7 +113,7 @@ class JointCounts:
 def is_measured(counts: Counts) -> Array:
     """Mark the rows of one of several modalities that hold a measurement."""
     totals = counts.survey.totals
-    # Where the total is signal, so is a zero if ones are about as common: a mean of 0.1 gives that.
+    # A few features without depth can truly sum to 0. Totals of 1 are then common too.
     has_true_zeros = 10 * np.sum(totals == 1) >= np.sum(totals == 0)
     is_sized = counts.modality.is_sized_by_totals
     return (totals > 0) | bool(

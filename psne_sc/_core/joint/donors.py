@@ -18,7 +18,7 @@ from ..runtime.threads import Workers
 from ..transfer.clusters import batch_members
 from .geometry import Joint, weighted_sum
 
-_CANDIDATES, _CENTRAL = 10, 3  # The donor is one of the most central third.
+_CANDIDATES, _CENTRAL = 10, 3  # The donor is one of the 3 most central of 10 neighbours.
 _MOST_LINKS = 3  # Each combination of the modalities in which donors are sought costs a search.
 _BLOCK = 2048
 

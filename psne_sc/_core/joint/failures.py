@@ -1,7 +1,9 @@
 """Rows in which a modality failed, as a stain can: they have counts, but not the sample's own.
 
-Few counts alone do not tell, since some types have few. A failed row is also mixed up: the samples
-that resemble it in this modality are of any kind in another one, which is called its witness.
+A row is *weak* if it is shallow or close to the ambient profile. That alone is no failure, since
+some types are so. A failed row is also *mixed up*: its neighbours in this modality are of any type
+according to another one, the *witness*. Its *mixing* is near 0 if the witness also has them close,
+and 1 if they are random to it.
 """
 
 from dataclasses import dataclass, replace
@@ -18,12 +20,12 @@ from ..runtime.threads import Workers
 
 _MOST_COMPARED, _FEWEST_COMPARED, _RANKED_AMONG = 1000, 60, 100
 _NEIGHBORS = 15
-_WEAK = 0.5  # Of the usual depth, or of the usual divergence from the ambient profile.
+_WEAK = 0.5  # A share of the usual depth, or of the usual divergence from the ambient profile.
 _UNRELATED = 0.8  # If sound rows are as mixed up as this, the witness knows nothing.
-FEWEST_FAILED = 10  # Among those compared. Doublets and debris are mixed up too.
+FEWEST_FAILED = 10  # Fewer mixed-up rows are no failed group: doublets are mixed up too.
 _SHALLOW, _AMBIENT = 0.25, 0.1  # Like `_WEAK`, but for the median of a failed group.
-_ENRICHED = 1.6  # How much more often the witness may put failed rows beside each other.
-_INDISPENSABLE = 0.8  # A weight beside which the other modalities could not place a sample.
+_ENRICHED = 1.6  # Rows that the witness gathers this much more than chance are a type.
+_INDISPENSABLE = 0.8  # A modality with more weight is kept: the others could not place a sample.
 _BLOCK = 1024
 
 
@@ -57,7 +59,7 @@ def judged_depths(counts: Counts, usual: Array | None = None) -> Array | None:
     sizes = counts.sizes
     if counts.pooling or np.all(sizes == 1):
         return None
-    if usual is None:  # Most rows may have failed, so it is the one that a typical count is in.
+    if usual is None:  # The median is weighted by the sizes, since most rows may have failed.
         usual = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf")
     return sizes / usual
 
@@ -91,7 +93,7 @@ def find_failures(
         if compared := _Comparison.of(pairs, is_weak[at]):
             if compared.is_mixed.sum() >= FEWEST_FAILED:
                 is_suspect = is_weak[at] & compared.is_failure(depths[at], distinctness[at])
-            else:  # A single row must be shallower. In a fit, setting it aside costs a second fit.
+            else:  # Single rows count only if very shallow, and more so where that costs a refit.
                 is_suspect = is_weak[at] & (depths[at] < (_SHALLOW / 2 if reference else 1 / WILD))
             found[name] = compared.failed(*pairs[0], is_suspect, workers)
         else:  # Without a witness, only rows that are very shallow and show nothing are given up.
@@ -108,14 +110,17 @@ class _Comparison:
 
     own: Array
     witnessed: Array
-    mixing: Array  # By sample. It is 1 if its neighbours are random to the witness.
-    usual: float  # The mixing of the rows that are not weak.
+    mixing: Array
+    usual: float  # The median mixing of the rows that are not weak.
     is_mixed: Array
-    judged: Array  # The samples that the first rows are. The rest are a reference's.
+    judged: Array  # The samples in the first rows. Any further rows are a reference's.
 
     @classmethod
     def of(cls, pairs: list[tuple[Rows, Rows]], is_weak: Array) -> "_Comparison | None":
-        """The first pair is of the judged samples. None: none is weak, or nothing can tell."""
+        """Compare a modality with its witness, in the judged samples and then in any reference.
+
+        Return None if no row is weak, or if the witness cannot tell.
+        """
         if not is_weak.any():
             return None
         rng, most = np.random.default_rng(0), _MOST_COMPARED // len(pairs)
@@ -152,7 +157,7 @@ class _Comparison:
         return bool(around[is_mixed].mean() < _ENRICHED * around[~is_mixed].mean())
 
     def failed(self, own: Rows, witness: Rows, is_suspect: Array, workers: Workers) -> Array:
-        """Mark the suspects that are nearer to random than to usual, with their neighbours."""
+        """Mark the suspects whose mixing, or whose neighbours', is nearer 1 than the usual one."""
         found = is_suspect & (witness.of_sample >= 0)
         suspects = np.flatnonzero(found)
 
@@ -170,7 +175,7 @@ class _Comparison:
 
 
 def _nearest(points: Array, others: Array) -> Array:
-    """The nearest of all is passed over, since it may be the point itself."""
+    """Return each point's neighbours but the nearest, which may be the point itself."""
     squares = squared_distances(points, others)
     squares[np.arange(len(points)), squares.argmin(axis=1)] = np.inf
     return np.argpartition(squares, _NEIGHBORS, axis=1)[:, :_NEIGHBORS].copy()

@@ -15,7 +15,7 @@ from ..runtime.threads import Workers
 from .counts import JointCounts
 from .donors import with_donors
 from .failures import Rows, find_failures, judged_depths
-from .geometry import Joint, Rates
+from .geometry import Joint
 from .weights import Evidence, weigh
 
 _NO_VARIANCE = 1e-6  # Rounding errors must not be scaled up to a modality's share.
@@ -29,7 +29,7 @@ class Joined:
     rates: Joint[FittedRates]
     weights: dict[str, float]  # Shares of the variance.
     tags: list[str]  # Those that were left out for looking like hashtags or guides.
-    evidence: dict[str, Evidence] = field(default_factory=dict)  # None is needed for one modality.
+    evidence: dict[str, Evidence] = field(default_factory=dict)  # Empty if there is one modality.
     n_failed: dict[str, int] = field(default_factory=dict)  # Rows with counts that were set aside.
 
 
@@ -105,12 +105,9 @@ def _shares(evidence: dict[str, Evidence], given: dict[str, float]) -> dict[str,
 
 
 def posterior(
-    counts: Counts | JointCounts, rates: Rates, rng: np.random.Generator
+    counts: JointCounts, rates: Joint[FittedRates], rng: np.random.Generator
 ) -> Posterior | Joint[Posterior]:
     """Return the `Geometry` of one modality or of several."""
-    if isinstance(counts, Counts) and isinstance(rates, FittedRates):
-        return Posterior.of(counts, rates, rng)
-    assert isinstance(counts, JointCounts) and isinstance(rates, Joint)
     if counts.is_one_matrix:
         ((name, part),) = counts.parts.items()
         return Posterior.of(part, rates.parts[name], rng)

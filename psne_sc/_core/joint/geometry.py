@@ -20,13 +20,8 @@ class Joint(Generic[Part]):
 
     parts: dict[str, Part]
     scales: dict[str, float]  # The factor on each one's divergence.
-    # For each modality that some samples lack, which they are. Their rows are other samples'.
+    # By modality, the samples that lack it and hold a donor's row. Complete ones are left out.
     is_imputed: dict[str, Array] = field(default_factory=dict)
-
-    @classmethod
-    def of_one(cls, part: Part) -> "Joint[Part]":
-        """A single matrix is a modality without a name."""
-        return cls({"": part}, {"": 1.0})
 
     def __len__(self) -> int:
         return len(next(iter(self.parts.values())))
@@ -66,7 +61,7 @@ class Joint(Generic[Part]):
 
 
 def weighted_sum(terms: dict[str, RateDivergence], scales: dict[str, float]) -> RateDivergence:
-    """Products add up side by side, and share the two columns of the samples' own terms."""
+    """Add divergences. Each is a matrix product, so their columns are put side by side."""
     scaled = [(np.float32(scales[name]), term) for name, term in terms.items()]
     if [scale for scale, _ in scaled] == [1]:
         return scaled[0][1]

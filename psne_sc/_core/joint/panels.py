@@ -16,17 +16,18 @@ from ..kmeans import assign, k_means
 from ..model.counts import Counts
 from ..runtime.threads import Workers
 
-# Blocks are sought in a sample, among enough of the most abundant features to hold some counts.
+# The search takes some samples, and enough abundant features to hold about 150 counts of each.
 _MOST_SAMPLES, _FEATURES, _COUNTS_WANTED = 1000, (256, 4096), 150
 _GROUPS, _FEWEST_SAMPLES = 8, 20
 _SURE = 5.0  # Where so many counts are expected, a zero is no chance.
-_LEAST_LACKED = 0.02  # Of those features. One antibody of 46 is a block, a sex's few genes are not.
+# A block holds this share of those features: one antibody of 46 does, a sex's few genes do not.
+_LEAST_LACKED = 0.02
 _MANY_LACKED = 1 / 3
 _RARE = 0.01  # The sample that is searched would hold too few of a smaller group.
 _STRAY = 0.03  # The share of exceptions that a block may have.
-# New samples may all be of one type. So their zeros count only in features that nearly all of the
-# reference has, at this share of their mean rate, and where so many counts are expected.
-_NEARLY_ALL, _OF_THE_MEAN, _SURE_IN_QUERY = 0.95, 0.1, 50
+# New samples may all be of one type, so only features that nearly all cells have can show padding.
+_NEARLY_ALL, _OF_THE_MEAN = 0.95, 0.1  # A cell has a feature at this share of its mean rate.
+_SURE_IN_QUERY = 50  # The counts that must be expected of all new samples together.
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,11 @@ def _seeds(
 
 
 def _block(values: Array, is_seen: Array, totals: Array, lacks: Array) -> Array | None:
-    """Grow a block from the samples that may lack it. Return its features, if it is padding."""
+    """Return the features that a seed's samples lack, if that is padding.
+
+    The features and the samples are chosen in turn, at last without exceptions. Padding leaves a
+    gap: hardly any other sample has just a count or two in those features.
+    """
     for stray in (2 * _STRAY, 2 * _STRAY, 2 * _STRAY, 0):
         if min(lacks.sum(), (~lacks).sum()) < _FEWEST_SAMPLES:
             return None

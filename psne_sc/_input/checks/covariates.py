@@ -49,17 +49,14 @@ def warn_of_other_units(values: Array, bounds: Array, is_converted: Array) -> No
     is_outside = np.abs(values - bounds.mean(axis=0)) > np.ptp(bounds, axis=0)
     for column in np.flatnonzero(is_converted | (is_outside.mean(axis=0) > 0.5)):
         (low, high), own = bounds[:, column], values[:, column]
+        relation = "lie far outside" if is_outside[:, column].mean() > 0.5 else "fill little of"
+        outcome = "So its effect is not taken out."
+        if is_converted[column]:
+            outcome = "The counts show that their unit differs, so they were rescaled."
         warn(
             f"The new values of covariate {column + 1} of {len(is_converted)}, {own.min():.3g} to "
-            f"{own.max():.3g}, "
-            + ("lie far outside" if is_outside[:, column].mean() > 0.5 else "fill little of")
-            + f" the reference's range, {low:.3g} to {high:.3g}. "
-            + (
-                "The counts show that their unit differs, so they were rescaled. "
-                if is_converted[column]
-                else "So its effect is not taken out. "
-            )
-            + "Compute it in the same way and unit for both."
+            f"{own.max():.3g}, {relation} the reference's range, {low:.3g} to {high:.3g}. "
+            f"{outcome} Compute it in the same way and unit for both."
         )
 
 

@@ -27,11 +27,11 @@ class Part:
     """One modality, as the user holds it."""
 
     name: str
-    holder: AnnData  # Of its counts.
-    code: str  # By which the user reaches the holder.
-    table: SampleTable  # Of the samples of all modalities.
+    holder: AnnData  # The object that holds its counts.
+    code: str  # The holder as messages name it, such as "adata['rna']".
+    table: SampleTable  # The samples of all modalities.
     samples: Array  # By row of the holder, its row in that table.
-    type_key: str | None = None  # If the holder has other modalities: the column that tells.
+    type_key: str | None = None  # The column of `var` that names modalities in one matrix.
 
     def var(self, use_raw: Any) -> Any:
         """Return the holder's table of features. A missing `raw` is refused with the counts."""
