@@ -13,7 +13,7 @@ _MOST_TERMS = 16  # Each holds a number for every gene.
 def gene_totals(counts: csr_matrix, rows: Array) -> Array:
     """Return the sum of these rows."""
     to_columns, totals = np.arange(counts.shape[1], dtype=np.int32), np.zeros((1, counts.shape[1]))
-    _add(counts.indptr, counts.indices, counts.data, rows, np.zeros_like(rows), to_columns, totals)
+    _add(*_entries(counts, rows), np.zeros(len(rows), np.int64), to_columns, totals)
     return totals[0]
 
 
@@ -31,8 +31,13 @@ def submatrix(counts: csr_matrix, rows: Array, genes: Array) -> Array:
         np.zeros((len(rows), len(genes))),
     )
     to_columns[genes] = np.arange(len(genes))
-    _add(counts.indptr, counts.indices, counts.data, rows, np.arange(len(rows)), to_columns, dense)
+    _add(*_entries(counts, rows), np.arange(len(rows)), to_columns, dense)
     return dense
+
+
+def _entries(counts: csr_matrix, rows: Array) -> tuple[Array, ...]:
+    """With rows of one type, since each type would be compiled for."""
+    return counts.indptr, counts.indices, counts.data, np.ascontiguousarray(rows, np.int64)
 
 
 @kernel

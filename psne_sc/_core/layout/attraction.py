@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array
-from ..runtime.compiled import finite_kernel
+from ..runtime.compiled import finite_kernel, inlined
 from ..runtime.threads import Workers, blocks
 from .exact import Task, axes
 
@@ -21,6 +21,8 @@ ZERO, ONE = np.float32(0), np.float32(1)
 _STIFFEST = 255  # An edge's stiffness is held in one byte.
 _PER_STEP = np.float32(1 / _STIFFEST)
 _BLOCK = 2048
+_EDGES_PER_TASK = 100_000  # With fewer, threads would mostly wait for Python's lock.
+_POINTS_AT_ONCE = 512
 _GOLDEN = 0.6180339887
 
 
@@ -33,6 +35,7 @@ class Edges:
     roots: Array  # Of S.
     weights: Array  # What a root stands for in a sum over the edges: itself, if none is left out.
     stiffness: Array
+    per_point: int | None = None  # If every point has equally many.
 
     @classmethod
     def of(cls, roots: csr_matrix) -> "Edges":
@@ -57,6 +60,12 @@ class Edges:
     def longest(self) -> int:
         return int(np.diff(self.indptr).max())
 
+    @cached_property
+    def by_slot(self) -> tuple[Array, ...]:
+        """Every point's first edge, then every point's second, and so on."""
+        arrays = self.indices, self.roots, self.weights, self.stiffness
+        return tuple(each.reshape(-1, self.per_point or 0).T.copy() for each in arrays)
+
     @classmethod
     def sampled(cls, roots: csr_matrix, per_point: int, workers: Workers) -> "Edges":
         """Return so many of each point's edges, weighted to give the same sums on average.
@@ -64,7 +73,11 @@ class Edges:
         They are taken at equal steps through the sum of its roots.
         """
 
-        def sample(rows: slice) -> tuple[Array, Array]:
+        n_points = roots.shape[0]
+        indices = np.empty((n_points, per_point), np.uint32)
+        values, weights = np.empty((2, n_points, per_point), np.float32)
+
+        def sample(rows: slice) -> None:
             starts = roots.indptr[rows.start : rows.stop + 1]
             sums = np.append(0, roots.data[starts[0] : starts[-1]].cumsum(dtype=np.float64))
             ends = sums[starts - starts[0]]
@@ -72,13 +85,13 @@ class Edges:
             phases = (np.arange(rows.start, rows.stop)[:, None] * _GOLDEN % 1) * 0.98 + 0.01
             chosen = np.searchsorted(sums, ends[:-1, None] + steps * (phases + range(per_point)))
             chosen = np.clip(chosen - 1 + starts[0], starts[:-1, None], starts[1:, None] - 1)
-            return chosen.ravel(), np.repeat(steps.astype(np.float32), per_point)
+            indices[rows], values[rows] = roots.indices.take(chosen), roots.data.take(chosen)
+            weights[rows] = steps
 
-        parts = workers.over_blocks(sample, roots.shape[0], _BLOCK)
-        chosen, steps = map(np.concatenate, zip(*parts, strict=True))
-        indptr = per_point * np.arange(roots.shape[0] + 1, dtype=roots.indptr.dtype)
-        slack = np.zeros(len(chosen), np.uint8)
-        return cls(indptr, _unsigned(roots.indices[chosen]), roots.data[chosen], steps, slack)
+        workers.over_blocks(sample, n_points, _BLOCK // 2)
+        indptr = per_point * np.arange(n_points + 1, dtype=roots.indptr.dtype)
+        slack = np.zeros(indices.size, np.uint8)
+        return cls(indptr, indices.ravel(), values.ravel(), weights.ravel(), slack, per_point)
 
 
 def _unsigned(indices: Array) -> Array:
@@ -88,29 +101,50 @@ def _unsigned(indices: Array) -> Array:
 def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]:
     """Return the tasks that fill `pull`."""
     edges = graph.indptr, graph.indices, graph.roots, graph.weights, graph.stiffness
-    if len(points) <= 3:
-        kernel = partial(_attract, *_both_views(points[:2].T), axes(points)[2], *edges, kl, pull)
-    else:
+    size, n_slots = (
+        _EDGES_PER_TASK * points.shape[1] // max(len(graph.indices), 1) + 1,
+        graph.longest,
+    )
+    if len(points) > 3:
         kernel = partial(_attract_in_any_dimension, points.T.copy(), *edges, kl, pull)
+    elif graph.per_point:
+        kernel = partial(
+            _attract_by_slot, _as_words(points), *axes(points), *graph.by_slot, kl, pull
+        )
+        size, n_slots = 2 * size, _POINTS_AT_ONCE
+    else:
+        kernel = partial(_attract, _as_words(points), *axes(points), *edges, kl, pull)
 
     def attract(rows: slice) -> None:
-        room = _both_views(np.zeros((graph.longest, 2), np.float32)) if len(points) <= 3 else ()
-        kernel(*room, rows.start, rows.stop)
+        room = np.empty(max(n_slots, len(points)), np.uint64)
+        kernel(room, room.view(np.float32), rows.start, rows.stop)
 
-    return [partial(attract, rows) for rows in blocks(points.shape[1], _BLOCK)]
+    return [partial(attract, rows) for rows in blocks(points.shape[1], size)]
 
 
-def _both_views(xy: Array) -> tuple[Array, Array]:
-    """Return each point's x and y as one word, which a single load fetches, and as two numbers."""
-    pairs = np.empty(len(xy), np.complex64)
-    pairs.real, pairs.imag = xy.T
-    return pairs.view(np.uint64), pairs.view(np.float32)
+def _as_words(points: Array) -> Array:
+    """Return each point's x and y as one word, which a single load fetches."""
+    pairs = np.empty(points.shape[1], np.complex64)
+    pairs.real, pairs.imag = points[:2]
+    return pairs.view(np.uint64)
+
+
+@inlined
+def _along_edge(
+    inverse: np.float32, root: np.float32, weight: np.float32, stiffness: np.uint8, kl: bool
+) -> tuple[np.float32, np.float32]:
+    """From 1 / u, return an edge's pull for each unit of length, and its term of the overlap."""
+    root_u = ONE / np.sqrt(inverse)
+    u = root_u * root_u
+    held = u + _PER_STEP * np.float32(stiffness) * (ONE - u)
+    return weight * (root * held if kl else root_u * u), weight * root_u
 
 
 @finite_kernel
 def _attract(
     pairs: Array,
-    xy: Array,
+    x: Array,
+    y: Array,
     z: Array | None,
     indptr: Array,
     indices: Array,
@@ -129,25 +163,65 @@ def _attract(
         for slot in range(n_edges):
             fetched[slot] = pairs[indices[first + np.uint64(slot)]]
         pull_x = pull_y = pull_z = overlap = ZERO
-        x, y = xy[2 * i], xy[2 * i + 1]
+        own_x, own_y = x[i], y[i]
         for slot in range(n_edges):
             edge = first + np.uint64(slot)
-            dx, dy = x - fetched_xy[2 * slot], y - fetched_xy[2 * slot + 1]
+            dx, dy = own_x - fetched_xy[2 * slot], own_y - fetched_xy[2 * slot + 1]
             inverse = ONE + dx * dx + dy * dy
             if z is not None:
                 dz = z[i] - z[indices[edge]]
                 inverse += dz * dz
-            root = ONE / np.sqrt(inverse)
-            overlap += weights[edge] * root
-            u = root * root
-            held = u + _PER_STEP * np.float32(stiffness[edge]) * (ONE - u)
-            weight = weights[edge] * (roots[edge] * held if kl else root * u)
+            weight, term = _along_edge(inverse, roots[edge], weights[edge], stiffness[edge], kl)
+            overlap += term
             pull_x += weight * dx
             pull_y += weight * dy
             if z is not None:
                 pull_z += weight * dz
         pull[0, i], pull[1, i], pull[2, i] = pull_x, pull_y, pull_z
         pull[-1, i] = overlap
+
+
+@finite_kernel
+def _attract_by_slot(
+    pairs: Array,
+    x: Array,
+    y: Array,
+    z: Array | None,
+    indices: Array,
+    roots: Array,
+    weights: Array,
+    stiffness: Array,
+    kl: bool,
+    pull: Array,
+    fetched: Array,
+    fetched_xy: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """A point's few edges would not fill a vector, so one edge each of many points does."""
+    for first in range(start, stop, _POINTS_AT_ONCE):
+        n_points, base = min(_POINTS_AT_ONCE, stop - first), np.uint64(first)
+        for row in range(len(pull)):
+            for place in range(n_points):
+                pull[row, base + np.uint64(place)] = ZERO
+        for slot in range(len(indices)):
+            for place in range(n_points):
+                fetched[place] = pairs[indices[slot, base + np.uint64(place)]]
+            for place in range(n_points):
+                i = base + np.uint64(place)
+                dx, dy = x[i] - fetched_xy[2 * place], y[i] - fetched_xy[2 * place + 1]
+                inverse = ONE + dx * dx + dy * dy
+                if z is not None:
+                    dz = z[i] - z[indices[slot, i]]
+                    inverse += dz * dz
+                weight, term = _along_edge(
+                    inverse, roots[slot, i], weights[slot, i], stiffness[slot, i], kl
+                )
+                pull[0, i] += weight * dx
+                pull[1, i] += weight * dy
+                if z is not None:
+                    pull[2, i] += weight * dz
+                pull[2 if z is None else 3, i] += term
 
 
 @finite_kernel
@@ -160,23 +234,21 @@ def _attract_in_any_dimension(
     stiffness: Array,
     kl: bool,
     pull: Array,
+    _: Array,
+    sums: Array,
     start: int,
     stop: int,
 ) -> None:
     n_dimensions = rows.shape[1]
-    sums = np.empty(n_dimensions + 1, np.float32)
     for i in range(start, stop):
-        sums[:] = ZERO
+        sums[: n_dimensions + 1] = ZERO
         for edge in range(indptr[i], indptr[i + 1]):
             j = indices[edge]
             inverse = ONE
             for dimension in range(n_dimensions):
                 inverse += (rows[i, dimension] - rows[j, dimension]) ** 2
-            root = ONE / np.sqrt(inverse)
-            sums[-1] += weights[edge] * root
-            u = root * root
-            held = u + _PER_STEP * np.float32(stiffness[edge]) * (ONE - u)
-            weight = weights[edge] * (roots[edge] * held if kl else root * u)
+            weight, term = _along_edge(inverse, roots[edge], weights[edge], stiffness[edge], kl)
+            sums[n_dimensions] += term
             for dimension in range(n_dimensions):
                 sums[dimension] += weight * (rows[i, dimension] - rows[j, dimension])
         for row in range(n_dimensions + 1):

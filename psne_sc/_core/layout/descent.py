@@ -1,6 +1,7 @@
 """The two optimisers: the paper's Algorithm 1, and the fast one."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -88,14 +89,15 @@ def fast_descent(
     """
     walk = Walk(forces.sampled_edges.indices.view(np.int32).reshape(-1, SAMPLED_EDGES), workers)
     regions, start = Regions.of(features, forces.sampled_edges, workers), options.init_pos
-    forces.stiffen(regions.labels, regions.stiffness)
-    if isinstance(start, str):
-        start = region_start(regions, walk, options.n_components, start == "random", rng)
-    points = np.array(standardised(start, rng).T, np.float32, order="C")
+    with workers.meanwhile(partial(forces.stiffen, regions.labels, regions.stiffness)) as stiffened:
+        if isinstance(start, str):
+            start = region_start(regions, walk, options.n_components, start == "random", rng)
+        points = np.array(standardised(start, rng).T, np.float32, order="C")
+        stiffened()
     # A longer last phase would only even out the shape. The group lasso does need the time.
     n_settling = options.max_iter if options.group_lasso else min(options.max_iter, ITERATIONS)
     final_starts = options.max_iter - int(np.ceil(_FINAL_SHARE * n_settling))
-    costs = _arrange(points, forces, regions, final_starts, options, rng, workers.progress)
+    costs = _arrange(points, forces, regions, final_starts, options, rng, workers)
     _loosen(points, rng)
     if options.group_lasso:
         strength, weights = _LASSO_ATTRACTION, LocalWeights()
@@ -128,7 +130,7 @@ def _arrange(
     n_steps: int,
     options: LayoutOptions,
     rng: np.random.Generator,
-    progress: Progress,
+    workers: Workers,
 ) -> list[float]:
     """Run the two phases under t-SNE's cost and the regions' stress. Return the costs."""
     costs, n_points = [], points.shape[1]
@@ -144,15 +146,21 @@ def _arrange(
         if step == order_ends:
             _loosen(points, rng)
             stepper = Stepper(points, options.learning_rate / separating, options.momentum[1])
-        balance = forces(points, kl=True, rough=step < n_steps - _STEPS_WITH_ALL_EDGES)
+        is_rough = step < n_steps - _STEPS_WITH_ALL_EDGES
+        if step % 2:  # Whole regions move slowly.
+            balance = forces(points, kl=True, rough=is_rough)
+        else:
+            with workers.meanwhile(lambda: spring / n_points * regions.pull(points)) as pull:
+                balance, to_regions = forces(points, kl=True, rough=is_rough), pull()
         costs.append(balance.cost)
         # Exaggeration would shrink a map of weak structure to a point, so it yields to crowding.
         easing = separating + (1 - separating) * balance.crowding**0.5
         strength = options.early_exaggeration if step < order_ends else min(separating, easing)
-        if step % 2 == 0:  # Whole regions move slowly.
-            to_regions = spring / n_points * regions.pull(points)
-        stepper.step(strength * (balance.attraction + to_regions) - balance.repulsion, 0.0)
-        progress(_STAGE, step + 1, options.max_iter)
+        gradient = balance.attraction + to_regions
+        gradient *= strength
+        gradient -= balance.repulsion
+        stepper.step(gradient, 0.0)
+        workers.progress(_STAGE, step + 1, options.max_iter)
     return costs
 
 

@@ -28,7 +28,7 @@ def exact_repulsion(points: Array, push: Array) -> list[Task]:
     """Return the tasks that fill `push`."""
     if len(points) <= 3:
         return _by_rows(points, _repel, *axes(points), push)
-    return _by_rows(points, _all_pairs_in_any_dimension, points, None, None, push)
+    return _by_rows(points, _all_pairs, points, None, None, push)
 
 
 def dense_forces(points: Array, root_affinities: Array, workers: Workers) -> Array:
@@ -36,7 +36,7 @@ def dense_forces(points: Array, root_affinities: Array, workers: Workers) -> Arr
     n_dimensions, n_points = points.shape
     if n_dimensions > 3:
         sums = np.empty((2, n_dimensions + 1, n_points), np.float32)
-        workers.run(_by_rows(points, _all_pairs_in_any_dimension, points, root_affinities, *sums))
+        workers.run(_by_rows(points, _all_pairs, points, root_affinities, *sums))
         return sums
     # A pair is visited once and acts on both its points, so each task needs sums of its own.
     n_tasks = min(n_points * points.size // _WORK_PER_TASK + 1, 64)
@@ -116,6 +116,11 @@ def _attract_and_repel(
         pull[-1, i], push[-1, i] = overlap + overlap, total + total
 
 
+def _all_pairs(start: int, stop: int, points: Array, *rest: Array | None) -> None:
+    room = np.empty((2, points.shape[1]), np.float32)
+    _all_pairs_in_any_dimension(start, stop, points, *rest, *room)
+
+
 @finite_kernel
 def _all_pairs_in_any_dimension(
     start: int,
@@ -124,9 +129,10 @@ def _all_pairs_in_any_dimension(
     root_affinities: Array | None,
     pull: Array,
     push: Array,
+    u: Array,
+    shared: Array,
 ) -> None:
     n_dimensions, n_points = points.shape
-    u, shared = np.empty(n_points, np.float32), np.empty(n_points, np.float32)
     for i in range(start, stop):
         u[:] = ONE
         for axis in points:

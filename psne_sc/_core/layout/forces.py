@@ -4,9 +4,11 @@ With Q = u / Z and B = sum sqrt(S Q), the Hellinger cost is H = sqrt(1 - B), and
 (B / H) * (attraction - repulsion), for the two terms as `Forces` returns them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod, sqrt
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -20,7 +22,8 @@ from .tree import Tree
 
 MOST_EXACT_POINTS = 1_000
 _MOST_NODES_PER_POINT = 2  # A larger grid is slower than the tree. This also bounds its memory.
-_TREE_LIFETIME = 8
+_TREE_LIFETIME = 8  # Steps, and beyond them for as long as it is not stale.
+_ROOTS_PER_TASK = 500_000
 # Beyond this many points, rough forces come from a sample of each one's edges.
 _MOST_WITH_ALL_EDGES, SAMPLED_EDGES = 10_000, 12
 
@@ -39,12 +42,19 @@ class Balance:
         return sqrt(max(1 - self.overlap, 1e-12))
 
 
+def _total(values: Array) -> float:
+    """Sum in float64, after short sums in float32, which are several times faster."""
+    whole = len(values) // 16 * 16
+    return float(values[:whole].reshape(16, -1).sum(axis=0).sum(dtype=float) + values[whole:].sum())
+
+
 class Forces:
     """Measures the forces for one S. It takes the affinities over, and holds their roots."""
 
     def __init__(self, affinities: csr_matrix | Array, workers: Workers) -> None:
         values = affinities if isinstance(affinities, np.ndarray) else affinities.data
-        np.sqrt(values, out=values)
+        size = _ROOTS_PER_TASK // values[:1].size if values.size else 1
+        workers.over_blocks(lambda some: np.sqrt(values[some], out=values[some]), len(values), size)
         self.roots = affinities
         self.samples_edges = affinities.shape[0] > _MOST_WITH_ALL_EDGES
         self._workers = workers
@@ -55,8 +65,7 @@ class Forces:
         """Measure the forces. With `kl`, the attraction is that of t-SNE's cost."""
         n_dimensions, n_points = points.shape
         pull, push = self._sums(points, kl, rough and self.samples_edges)
-        shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
-        normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
+        shared, normaliser = _total(pull[-1]) + 1e-30, max(_total(push[-1]), 1e-30)
         pull, push = pull[:n_dimensions], push[:n_dimensions]
         if not kl:
             pull /= shared
@@ -87,18 +96,26 @@ class Forces:
             return dense_forces(points, self.roots, self._workers)
         pull, push = sums = np.empty((2, len(points) + 1, points.shape[1]), np.float32)
         edges = self.sampled_edges if is_sampled else self._edges
-        self._workers.run(self._repulsion(points, push) + attraction(points, edges, kl, pull))
+        self._repel(points, push, attraction(points, edges, kl, pull))
         return sums
 
-    def _repulsion(self, points: Array, push: Array) -> list[Task]:
-        n_dimensions, n_points = points.shape
+    def _repel(self, points: Array, push: Array, others: list[Task]) -> None:
+        """Fill `push`, and run the `others` beside the part of that which cannot be split."""
+        (n_dimensions, n_points), workers = points.shape, self._workers
         if n_points <= MOST_EXACT_POINTS or n_dimensions > 3:
-            return exact_repulsion(points, push)
+            workers.run(exact_repulsion(points, push) + others)
+            return
         self._tree_age += 1
         if n_dimensions == 2:
             grid = Grid.around(points)
             if prod(grid.shape) <= _MOST_NODES_PER_POINT * n_points:
-                return [partial(grid_repulsion, points, grid, push)]
-        if self._tree is None or self._tree_age >= _TREE_LIFETIME:
+                self._tree = None
+                grid_repulsion(points, grid, push, workers, others)
+                return
+        tasks: list[Callable[[], Any]] = [partial(self._walks, points, push), *others]
+        workers.run(workers.run(tasks)[0])
+
+    def _walks(self, points: Array, push: Array) -> list[Task]:
+        if self._tree is None or (self._tree.is_stale and self._tree_age >= _TREE_LIFETIME):
             self._tree, self._tree_age = Tree(points), 0
         return self._tree.repulsion(points, push)

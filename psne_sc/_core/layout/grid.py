@@ -4,18 +4,23 @@ The force is -1/2 the slope of the potential sum_j u(x - x_j), so one convolutio
 Z. Points are spread to a grid and read back with cubic B-splines, whose blur the kernel undoes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from math import prod
 
 import numpy as np
 from scipy import fft
 
 from ..arrays import Array
 from ..runtime.compiled import inlined, kernel
+from ..runtime.threads import Workers
+from .exact import Task
 
 _SPACING = 0.4
 _LEAST_NODES = 64
 _MARGIN = 5
+_BLOCK = 12_000  # Points. Each block that is spread has a grid of its own, so it may be larger.
 
 
 @dataclass(frozen=True)
@@ -37,19 +42,37 @@ class Grid:
         return cls(low - np.float32(1.5 * spacing), float(spacing), (rows, columns))
 
 
-def grid_repulsion(points: Array, grid: Grid, push: Array) -> None:
-    """Fill `push`."""
+def grid_repulsion(
+    points: Array, grid: Grid, push: Array, workers: Workers, others: Sequence[Task] = ()
+) -> None:
+    """Fill `push`. The `others` keep the threads busy while one of them convolves."""
+    n_points, place = points.shape[1], (points, grid.origin, np.float32(1 / grid.spacing))
+
+    def spread(some: slice) -> Array:
+        density = np.zeros(grid.shape, np.float32)
+        _spread(*place, density, some.start, some.stop)
+        return density
+
+    def gather(potential: Array, some: slice) -> None:
+        _gather(*place, potential, push, some.start, some.stop)
+
+    if n_points <= _BLOCK:
+        everyone = slice(0, n_points)
+        workers.run([lambda: gather(_convolved(spread(everyone), grid), everyone), *others])
+        return
+    parts = workers.over_blocks(spread, n_points, max(_BLOCK, prod(grid.shape)))
+    potential = workers.run([lambda: _convolved(sum(parts[1:], parts[0]), grid), *others])[0]
+    workers.over_blocks(partial(gather, potential), n_points, _BLOCK)
+
+
+def _convolved(density: Array, grid: Grid) -> Array:
     rows, columns = grid.shape
     padded = fft.next_fast_len(rows, real=True) * 2, fft.next_fast_len(columns, real=True) * 2
-    scale = np.float32(1 / grid.spacing)
-    density = np.zeros(grid.shape, np.float32)
-    _spread(points, grid.origin, scale, density)
     # One axis at a time, to skip the rows that hold only padding.
     spectrum = fft.fft(fft.rfft(density, padded[1], workers=1), padded[0], axis=0, workers=1)
     spectrum *= _kernel_transform(padded, grid.spacing)
     spectrum = fft.ifft(spectrum, axis=0, overwrite_x=True, workers=1)[:rows]
-    _gather(points, grid.origin, scale, fft.irfft(spectrum, padded[1], workers=1), push)
-    push[-1] -= 1  # Each point's own u.
+    return fft.irfft(spectrum, padded[1], workers=1)
 
 
 @lru_cache(maxsize=2)
@@ -84,8 +107,10 @@ def _spline_slope(t: np.float32) -> tuple[np.float32, ...]:
 
 
 @kernel
-def _spread(points: Array, origin: Array, scale: float, density: Array) -> None:
-    for i in range(points.shape[1]):
+def _spread(
+    points: Array, origin: Array, scale: float, density: Array, start: int, stop: int
+) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
         x, y = (points[0, i] - origin[0]) * scale, (points[1, i] - origin[1]) * scale
         row, column = np.uint32(x - 1), np.uint32(y - 1)
         along_x, along_y = _spline(x - np.float32(row + 1)), _spline(y - np.float32(column + 1))
@@ -95,8 +120,10 @@ def _spread(points: Array, origin: Array, scale: float, density: Array) -> None:
 
 
 @kernel
-def _gather(points: Array, origin: Array, scale: float, potential: Array, push: Array) -> None:
-    for i in range(points.shape[1]):
+def _gather(
+    points: Array, origin: Array, scale: float, potential: Array, push: Array, start: int, stop: int
+) -> None:
+    for i in range(np.uint64(start), np.uint64(stop)):
         x, y = (points[0, i] - origin[0]) * scale, (points[1, i] - origin[1]) * scale
         row, column = np.uint32(x - 1), np.uint32(y - 1)
         x, y = x - np.float32(row + 1), y - np.float32(column + 1)
@@ -111,4 +138,5 @@ def _gather(points: Array, origin: Array, scale: float, potential: Array, push: 
             value += along_x[a] * level
             rise_x += slope_x[a] * level
             rise_y += along_x[a] * rise
-        push[0, i], push[1, i], push[2, i] = -0.5 * scale * rise_x, -0.5 * scale * rise_y, value
+        push[0, i], push[1, i] = -0.5 * scale * rise_x, -0.5 * scale * rise_y
+        push[2, i] = value - np.float32(1)  # Without the point's own u.

@@ -1,6 +1,7 @@
 """The map's large-scale shape: regions of similar samples, and how far apart they should lie."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -44,8 +45,10 @@ class Regions:
         nearest = assign(points, k_means(some, n_regions, rng, workers, _ROUNDS), workers)
         sizes = np.bincount(nearest)
         labels, sizes = (np.cumsum(sizes > 0) - 1)[nearest], sizes[sizes > 0].astype(float)
-        means, shared = averaging(labels), shared_affinity(labels, edges)
-        distances = target_distances(means @ points, sizes, adjacent(shared))
+        with workers.meanwhile(partial(shared_affinity, labels, edges)) as summed:
+            means = averaging(labels)
+            centres, shared = means @ points, summed()
+        distances = target_distances(centres, sizes, adjacent(shared))
         return cls(labels, means, sizes, Stress(distances, sizes), stiffness(shared))
 
     def pull(self, points: Array) -> Array:

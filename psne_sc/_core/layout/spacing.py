@@ -1,11 +1,12 @@
 """How the last phase spaces the points: the map's scale, and weights that vary over the map."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..arrays import Array, stacked
 from ..runtime.threads import Workers
 from .forces import Balance, Forces
 from .walk import Walk
@@ -17,7 +18,7 @@ _MOST_RADIUS_PER_ROOT_SAMPLE = 12.0  # Any wider, and collapsed clusters would e
 # The length of a point's edges in neighbourhood radii (0.85 on a sheet), and a factor on its step.
 _STRETCH, _MOBILITY = (0.95, 1.25), (4.0, 0.4)
 _WALK_STEPS = 8
-_BLOCK = 4096
+_BLOCK = 1024
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,9 @@ class LocalWeights:
     repulsion: Array | float = 1.0
 
     def gradient(self, balance: Balance, strength: float) -> Array:
-        return strength * self.attraction * balance.attraction - self.repulsion * balance.repulsion
+        gradient = strength * self.attraction * balance.attraction
+        gradient -= self.repulsion * balance.repulsion
+        return gradient
 
 
 def spread_out(
@@ -69,14 +72,18 @@ def undo_swelling(points: Array, before: Array, walk: Walk) -> None:
 
 def _radii_and_edge_lengths(points: Array, targets: Array, workers: Workers) -> Array:
     """Return the radius of each point's neighbourhood on the map, and its mean edge."""
-    tree, k = KDTree(points.T, balanced_tree=False), min(_NEIGHBORS + 1, points.shape[1])
+    n_points, k = points.shape[1], min(_NEIGHBORS + 1, points.shape[1])
 
-    def measure(rows: slice) -> Array:
+    def mean_edges(rows: slice) -> Array:
         edges = points[:, rows, None] - points.take(targets[rows], axis=1)
-        lengths = np.sqrt((edges**2).sum(axis=0)).mean(axis=1)
-        return np.stack([tree.query(tree.data[rows], [k])[0][:, 0], lengths]) + 1e-9
+        return np.sqrt((edges**2).sum(axis=0)).mean(axis=1)
 
-    return np.hstack(workers.over_blocks(measure, points.shape[1], _BLOCK))
+    with workers.meanwhile(partial(KDTree, points.T, balanced_tree=False)) as built:
+        lengths, tree = stacked(mean_edges, n_points, workers), built()
+    radii = stacked(
+        lambda rows: tree.query(tree.data[rows], [k])[0][:, 0], n_points, workers, _BLOCK
+    )
+    return np.stack([radii, lengths]) + 1e-9
 
 
 def _smoothed(values: Array, walk: Walk) -> Array:

@@ -7,7 +7,8 @@ sizes n. The scale s is fitted, so only the shape of an arrangement counts.
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
+from ..arrays import Array, with_ones
+from ..runtime.compiled import kernel
 
 _STEPS = 50
 _DAMPING = 0.8  # All points move at once, so a whole step can overshoot for ever.
@@ -18,9 +19,9 @@ class Stress:
 
     def __init__(self, distances: Array, sizes: Array) -> None:
         self.distances, self._sizes = distances, sizes
-        self._pairs = np.outer(sizes, sizes) * (distances > 0)
+        self._pairs = np.outer(sizes, sizes).astype(float) * (distances > 0)
         self._weights = self._pairs / np.where(distances > 0, distances, 1)
-        self._totals = self._weights.sum(axis=1, keepdims=True) + 1e-300
+        self._sums = self._weights.sum(axis=1, keepdims=True)
         self._norm = np.vdot(self._pairs, distances) + 1e-300
 
     def __call__(self, points: Array) -> float:
@@ -31,10 +32,14 @@ class Stress:
 
     def displacements(self, points: Array) -> Array:
         """Return the step of each point that lowers the stress most surely, if the others stay."""
-        lengths = cdist(points, points)
-        scale = np.vdot(self._pairs, lengths) / self._norm
-        springs = scale * self._pairs / np.where(lengths > 0, lengths, np.inf) - self._weights
-        return (springs.sum(axis=1, keepdims=True) * points - springs @ points) / self._totals
+        ratios = np.empty_like(self._weights)
+        scale = (
+            _over_lengths(np.array(points.T, float, order="C"), self._pairs, ratios) / self._norm
+        )
+        sums = scale * (ratios @ with_ones(points))
+        return ((sums[:, -1:] - self._sums) * points - sums[:, :-1] + self._weights @ points) / (
+            self._sums + 1e-300
+        )
 
     def classical(self, n_dimensions: int) -> Array:
         """Return Torgerson's arrangement. Axes that the distances cannot supply are zero."""
@@ -59,3 +64,19 @@ class Stress:
             points = points + _DAMPING * self.displacements(points)
             points[:, n_dimensions:] *= 1 - (step / (_STEPS - 1)) ** 2
         return points[:, :n_dimensions]
+
+
+@kernel
+def _over_lengths(axes: Array, pairs: Array, ratios: Array) -> float:
+    """Fill in each pair's weight over its length, or 0. Return the weighted sum of the lengths."""
+    total = 0.0
+    for a in range(len(pairs)):
+        for axis in range(len(axes)):
+            own = axes[axis, a]
+            for b in range(len(pairs)):
+                ratios[a, b] = (own - axes[axis, b]) ** 2 + (ratios[a, b] if axis else 0.0)
+        for b in range(len(pairs)):
+            square = ratios[a, b]
+            ratios[a, b] = ratio = pairs[a, b] / np.sqrt(square) if square > 0 else 0.0
+            total += ratio * square
+    return total

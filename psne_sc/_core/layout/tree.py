@@ -17,6 +17,8 @@ ZERO, ONE = np.float32(0), np.float32(1)
 OPENING = np.float32(0.65)  # A node is one source if its diagonal over its distance is below this.
 _LEAF_SIZE = 12
 _GROUP_SIZE = 96
+_GROUPS_PER_TASK = 16
+_STALE = 1.2  # The growth of the groups, relative to the whole map, at which a new tree pays.
 _START, _STOP, _SKIP = range(3)
 
 
@@ -33,18 +35,27 @@ class Tree:
         # Groups start inside no other group.
         ends = np.maximum.accumulate(self._nodes[self._groups, _STOP])
         self._groups = self._groups[self._nodes[self._groups, _START] >= np.append(0, ends[:-1])]
+        self._first_looseness: float | None = None
+        self.is_stale = False
 
     def repulsion(self, points: Array, push: Array) -> list[Task]:
         """Return the tasks that fill `push`."""
         ordered = points.take(self._order, axis=1)
         boxes = np.zeros((len(self._nodes), 3, 3), np.float32)
         _measure(ordered, self._nodes, boxes)
+        sides = boxes[self._groups, :, 1] - boxes[self._groups, :, 0]
+        looseness = float(sides.sum() / (np.sum(boxes[0, :, 1] - boxes[0, :, 0]) + 1e-30))
+        self._first_looseness = self._first_looseness or looseness
+        self.is_stale = looseness > _STALE * self._first_looseness
 
         def walk(groups: Array) -> None:
             sources = np.empty((4, points.shape[1]), np.float32)
             _walk(*axes(ordered), self._order, self._nodes, boxes, push, groups, *sources)
 
-        return [partial(walk, self._groups[some]) for some in blocks(len(self._groups), 64)]
+        return [
+            partial(walk, self._groups[some])
+            for some in blocks(len(self._groups), _GROUPS_PER_TASK)
+        ]
 
 
 @finite_kernel

@@ -1,32 +1,41 @@
 """A random walk on a sample of each point's edges, which averages over the graph."""
 
-from functools import partial
-
 import numpy as np
 
-from ..arrays import Array, row_range, unchecked_csr
+from ..arrays import Array
+from ..runtime.compiled import kernel
 from ..runtime.threads import Workers
 
-_BLOCK = 16_384
+_BLOCK = 8192
 
 
 class Walk:
     """From each point to one of its `targets`, as samples x edges, with equal chances."""
 
     def __init__(self, targets: Array, workers: Workers) -> None:
-        n_points, n_edges = targets.shape
-        self.targets, self._workers = targets, workers
-        chances = np.full(targets.size, 1 / n_edges, np.float32)
-        starts = n_edges * np.arange(n_points + 1, dtype=targets.dtype)
-        self._step = unchecked_csr(chances, targets.ravel(), starts, (n_points, n_points))
+        self.targets, self._workers = np.ascontiguousarray(targets, np.int32), workers
 
     def mean(self, values: Array, n_steps: int) -> Array:
         """Return, for each point, the expected values where a walk from it ends."""
-        values = np.ascontiguousarray(values, np.float32)
+        now = np.array(values.reshape(len(values), -1), np.float32, order="C")
+        then = np.empty_like(now)
         for _ in range(n_steps):
-            step = partial(self._from, values)
-            values = np.concatenate(self._workers.over_blocks(step, len(values), _BLOCK))
-        return values
+            self._step(now, then)
+            now, then = then, now
+        return now.reshape(values.shape)
 
-    def _from(self, values: Array, rows: slice) -> Array:
-        return row_range(self._step, rows) @ values
+    def _step(self, values: Array, means: Array) -> None:
+        self._workers.over_blocks(
+            lambda rows: _average(self.targets[rows], values, means[rows]), len(values), _BLOCK
+        )
+
+
+@kernel
+def _average(targets: Array, values: Array, means: Array) -> None:
+    chance = np.float32(1 / targets.shape[1])
+    for row in range(len(targets)):
+        for column in range(values.shape[1]):
+            total = np.float32(0)
+            for edge in range(targets.shape[1]):
+                total += values[np.uint32(targets[row, edge]), column]
+            means[row, column] = chance * total

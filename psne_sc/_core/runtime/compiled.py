@@ -1,6 +1,7 @@
 """How kernels are compiled: on first use, serial, without the GIL, cached on disk.
 
-The kernels of the default map take their scratch arrays as arguments, which compiles faster.
+Kernels cannot allocate, and take their scratch arrays as arguments. So numba need not count
+references to arrays, which compiles faster and makes slices free.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,11 @@ from .kernel_cache import cache_for
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "afn", "nsz"}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # No kernel is passed as a value, and it saves compiling.
+    "_nrt": False,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,8 +31,7 @@ def finite_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compile(function: Callable[..., Any], fast_math: set[str] | bool) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
-    options["no_cfunc_wrapper"] = True  # No kernel is passed as a value, and it saves compiling.
+    options = _OPTIONS | {"nogil": True, "fastmath": fast_math}
     compiled = numba.njit(**options)(function)
     compiled._cache = cache_for(function, options)  # Where `cache=True` would put numba's own.
     return compiled
@@ -37,7 +42,5 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
     A helper that was called instead could round differently with a cold and a warm cache.
     """
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, fastmath=_FAST_MATH, error_model="numpy", **wrappers)(
-        function
-    )
+    options = _OPTIONS | {"forceinline": True, "fastmath": _FAST_MATH, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)

@@ -1,5 +1,7 @@
 """What the gradient checks on a few points cannot see: many blocks, and the choice of method."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -65,7 +67,7 @@ def test_dense_attraction_over_many_tasks(n_dimensions, workers):
 def test_each_points_share_of_the_normaliser(method, span, workers):
     points, push = scattered(2, 300, span), np.empty((3, 300), np.float32)
     if method == "grid":
-        grid.grid_repulsion(points, grid.Grid.around(points), push)
+        grid.grid_repulsion(points, grid.Grid.around(points), push, workers)
     else:
         workers.run(tree.Tree(points).repulsion(points, push))
     expected = (1 / (1 + cdist(points.T, points.T, "sqeuclidean"))).sum(axis=1) - 1
@@ -79,9 +81,35 @@ def test_large_maps_take_the_grid_or_a_tree_that_is_renewed(workers, monkeypatch
         monkeypatch.setattr(forces, name, lambda *a, f=real, n=name: used.append(n) or f(*a))
     measure = forces.Forces(chain(3000), workers)
     measure(scattered(2, 3000, 15))
-    for _ in range(forces._TREE_LIFETIME + 1):
-        measure(scattered(2, 3000, 500))
+    for span in range(500, 500 + 2 * forces._TREE_LIFETIME):
+        measure(scattered(2, 3000, span))
+    assert used == ["grid_repulsion", "Tree"]
+    for _ in range(forces._TREE_LIFETIME):
+        measure(scattered(2, 3000, 500)[:, ::-1].copy())
     assert used == ["grid_repulsion", "Tree", "Tree"]
+
+
+def test_the_grid_in_blocks_gives_the_forces_of_the_whole(workers, monkeypatch):
+    points, (whole, in_blocks) = scattered(2, 9000, 15), np.full((2, 3, 9000), np.nan, np.float32)
+    grid.grid_repulsion(points, grid.Grid.around(points), whole, workers)
+    monkeypatch.setattr(grid, "_BLOCK", 1000)
+    grid.grid_repulsion(points, grid.Grid.around(points), in_blocks, workers)
+    np.testing.assert_allclose(in_blocks, whole, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("kl", [False, True])
+@pytest.mark.parametrize("n_dimensions", [2, 3])
+def test_sampled_edges_pull_alike_by_slot_and_by_point(n_dimensions, kl, workers):
+    n, rng = 20_001, np.random.default_rng(1)
+    points, ends = scattered(n_dimensions, n, 3), rng.integers(n, size=(2, 20 * n))
+    roots = sparse.csr_matrix((rng.random(20 * n, np.float32), tuple(ends)), (n, n))
+    edges = Edges.sampled(roots, 12, workers).stiffened(
+        ends[0, :n] % 3, rng.random((3, 3)), workers
+    )
+    by_slot, by_point = np.full((2, n_dimensions + 1, n), np.nan, np.float32)
+    workers.run(attraction(points, edges, kl, by_slot))
+    workers.run(attraction(points, replace(edges, per_point=None), kl, by_point))
+    np.testing.assert_allclose(by_slot, by_point, atol=1e-4)
 
 
 def test_totals_by_point_and_crowding(workers):

@@ -120,7 +120,7 @@ def test_approximate_repulsion_is_within_the_stated_error(method, span, workers)
     points = blobs(3000, 3 if "3" in method else 2, span)
     push = np.empty((len(points) + 1, 3000), np.float32)
     if method == "grid":
-        grid.grid_repulsion(points, grid.Grid.around(points), push)
+        grid.grid_repulsion(points, grid.Grid.around(points), push, workers)
     else:
         workers.run(tree.Tree(points).repulsion(points, push))
     expected, normaliser = repulsion(points)
