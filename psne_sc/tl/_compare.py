@@ -81,6 +81,9 @@ def compare(
     ``explained_se``, ``explained_log_se``
         Their standard errors over features. All methods meet the same features, so a difference
         is surer than these suggest.
+    ``margin_se``
+        The standard error of the difference in ``explained`` from the best other method. A margin
+        of less than twice this is a tie.
 
     Examples
     --------
@@ -109,16 +112,24 @@ def compare(
         "umap": partial(contestants.umap, shown, seed),
     }
     added = {name: partial(shown.mapped_by, method) for name, method in own.items() if method}
-    rows = {}
+    shares = {}
     for name, draw in (built_in | added).items():
         if own.get(name, draw) is not None:
             say(f"mapping with {name!r}")
             points = _checked_points(name, draw(), len(parted.rows))
-            shares = parted.explained(kneighbors_graph(points, N_NEIGHBORS))
-            errors = shares.std(axis=1, ddof=1) / np.sqrt(shares.shape[1])
-            rows[name] = np.column_stack([shares.mean(axis=1), errors]).ravel()
-    columns = ["explained", "explained_se", "explained_log", "explained_log_se"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("method")
+            shares[name] = parted.explained(kneighbors_graph(points, N_NEIGHBORS))
+    return _table(shares)
+
+
+def _table(shares: dict[str, Array]) -> pd.DataFrame:
+    """Each method has two rows of shares by feature: of the counts, and of their logs."""
+    counts, logs = (pd.DataFrame({name: own[i] for name, own in shares.items()}) for i in (0, 1))
+    best, *others = counts.mean().sort_values(ascending=False).index
+    margins = counts.sub(counts[best], axis=0)
+    margins[best] = margins[others[0]] if others else np.nan
+    table = {"explained": counts.mean(), "explained_se": counts.sem()}
+    table |= {"explained_log": logs.mean(), "explained_log_se": logs.sem()}
+    return pd.DataFrame(table | {"margin_se": margins.sem()}).rename_axis("method")
 
 
 def _checked_methods(methods: Any) -> Mapping[str, Method | None]:

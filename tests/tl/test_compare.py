@@ -28,17 +28,27 @@ def at_random(cells):
     return np.random.default_rng(0).random((cells.n_obs, 2))
 
 
-def test_both_maps_are_judged_and_umap_can_win():
+def test_both_maps_are_judged():
     adata = types(300)
     before = snapshot(adata)
     table = psne_sc.tl.compare(adata, methods={"random": at_random})
     assert snapshot(adata) == before
     assert list(table.index) == ["psne", "umap", "random"]
-    assert list(table) == ["explained", "explained_se", "explained_log", "explained_log_se"]
+    assert list(table)[:4] == ["explained", "explained_se", "explained_log", "explained_log_se"]
     shares = table[["explained", "explained_log"]].to_numpy()
     assert shares[:2].min() > 0.1 > 0.005 > shares[2].max()
     assert shares[0] == pytest.approx(shares[1], rel=0.05)
     assert (table["explained_se"] < table["explained"]).all()
+    margins = table["margin_se"]
+    assert margins["psne"] == margins["umap"] < margins["random"] / 5
+
+
+def test_a_better_method_beats_p_sne():
+    adata = population(300, shifts=0.22 * effects(6)[np.arange(300) % 6])
+    adata.obs["label"] = np.arange(300) % 6
+    table = compare(adata, {"truth": by_column("label")})
+    margin = table.loc["truth", "explained"] - table.loc["psne", "explained"]
+    assert margin > 2 * table.loc["truth", "margin_se"]
 
 
 def test_the_measure_is_the_deviance_of_features_that_no_method_saw():
