@@ -58,7 +58,8 @@ def score(
     The score is the share of a cell's map neighbours that are among its nearest 2% of the cells
     (at least four times `n_neighbors`) by the divergence between fitted rates. It works for any
     embedding. It takes p-SNE's own geometry as the truth, so it favours p-SNE's maps: use it to
-    find the doubtful parts of one map, not to rank methods.
+    find the doubtful parts of one map, not to rank methods. It is no measure of confidence. To
+    rank maps, use :func:`psne_sc.tl.compare`; to judge clusters, :func:`psne_sc.tl.check_clusters`.
 
     With none of the options from `layer` to `smooth_width`, the rates are those stored with this
     map, or else with the default p-SNE map or Poisson graph. Failing that, or if they are not those
