@@ -140,7 +140,7 @@ def test_the_main_workflow_under_scanpys_version_2_preset(tmp_path):
 
     of_b_cells = adata.obs["leiden"][adata.obs["label"] == "CD19+ B"].mode()[0]
     assert "CD79A" in sc.get.rank_genes_groups_df(adata, of_b_cells)["names"][:10].tolist()
-    dots = sc.pl.legacy.rank_genes_groups_dotplot(adata, dendrogram=False, return_fig=True)
+    dots = sc.pl.legacy.rank_genes_groups_dotplot(adata, return_fig=True)
     assert np.min(dots.dot_size_df.loc[of_b_cells, "CD79A"]) > 0.7
     panels = psne_sc.pl.psne(adata, color=["leiden", "CD79A"], rates=True, show=False)
     assert [panel.get_title() for panel in panels] == ["leiden", "CD79A"]

@@ -101,20 +101,3 @@ def warn_of_untested(found: dict[str, Contrast]) -> None:
             f"The groups {untested[:10]}{' and more' * (len(untested) > 10)}, or their reference, "
             "have too few distinct cells to test. Their p-values are NaN."
         )
-
-
-def warn_of_filter(found: dict[str, Contrast], to_rest: Iterable[Contrast | None]) -> None:
-    """With a reference, scanpy's filter drops our folds and compares `X` with all other cells."""
-    n_misleading = 0
-    for own, rest in zip(found.values(), to_rest, strict=True):
-        if rest is not None:  # These are the filter's defaults.
-            passes = (rest.detected > 0.25) & (rest.detected_in_reference < 0.5)
-            is_higher = (rest.log2_folds > 1) | (rest.detected > 2 * rest.detected_in_reference)
-            n_misleading += int(np.sum(passes & is_higher & (own.log2_folds < 0)))
-    if n_misleading:
-        warn(
-            "Do not pass this result to `scanpy.tl.filter_rank_genes_groups`: it ignores "
-            "`reference`, and would keep genes that a group has less of than the reference. "
-            "Filter with `log2fc_min` in `scanpy.get.rank_genes_groups_df`, or with "
-            "`min_logfoldchange` in the plots."
-        )

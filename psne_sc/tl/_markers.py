@@ -35,6 +35,7 @@ from .._report import HINT, say, warn
 from .._results import writing
 from .._running import running
 from . import _marker_tables as for_scanpy
+from ._dendrogram import dendrogram_for_scanpy
 from ._marker_inputs import (
     gene_names,
     imputed_in_stored,
@@ -80,8 +81,11 @@ def markers(
 
     Clusters come from the same counts, so an ordinary test finds differences even within one
     population. With `pvals`, a gene is also tested on the groups as the other half of the features
-    makes them again. Those p-values hold after clustering. They treat cells as the replicates, so
-    they say nothing of whether a difference would recur in another donor or animal.
+    makes them again. Those p-values hold after clustering.
+
+    **It is no test of conditions.** Scores and p-values take cells as the replicates, so they also
+    find what differs between donors or animals by chance. Sum each sample's counts with
+    ``scanpy.get.aggregate``, and test those with PyDESeq2, as the case and control tutorial does.
 
     Parameters
     ----------
@@ -95,7 +99,9 @@ def markers(
     groups
         The groups to rank genes for. Default: all.
     reference
-        ``"rest"``, or the group to compare with.
+        ``"rest"``, or the group to compare with. ``scanpy.tl.filter_rank_genes_groups`` ignores a
+        reference, so filter with ``log2fc_min`` in scanpy's table or ``min_logfoldchange`` in its
+        plots.
     pvals
         Fill ``pvals`` and ``pvals_adj``. It takes about as long as a map, at least 20 features,
         and 10 cells in a group. Options that are left out then follow the stored map's.
@@ -143,11 +149,20 @@ def markers(
         With `pvals`, two-sided p-values, and those adjusted within each group by Benjamini and
         Hochberg's method. Else NaN, as for a group that is too small to test.
 
+    If there is a map or a graph, ``uns[f"dendrogram_{groupby}"]`` gets the groups' tree in its
+    divergence, by which scanpy's plots order them. After renaming or dropping groups, call this
+    again before you plot. A tree that you made with ``scanpy.tl.dendrogram`` stays.
+
     Examples
     --------
     >>> psne_sc.tl.markers(adata, "leiden")
     >>> sc.get.rank_genes_groups_df(adata, group="0").head()
     >>> sc.pl.rank_genes_groups_dotplot(adata, n_genes=4, standard_scale="var")
+
+    A heat map wants log values:
+
+    >>> adata.layers["log"] = sc.pp.log1p(sc.pp.normalize_total(adata, inplace=False)["X"])
+    >>> sc.pl.rank_genes_groups_heatmap(adata, n_genes=4, layer="log", standard_scale="var")
     """
     asked = dict(locals())
     writing.require_writable(adata, copy)
@@ -182,6 +197,8 @@ def markers(
         warn(f"{problem} They are left out of the result.")
 
     column, changes = for_scanpy.column_for_scanpy(adata, compared)
+    if not is_mudata(adata):  # Scanpy's plots of markers take none.
+        changes |= dendrogram_for_scanpy(adata, column, compared)
     against = "rest" if compared.reference is None else compared.names[compared.reference]
     params: dict[str, Any] = {
         "groupby": column,
@@ -277,8 +294,4 @@ def _contrasts(
     sums = sum_by_stratum(source, strata.of_sample, sizes, workers)
     results = contrasts(sums, sizes, strata, compared.ranked, compared.reference)
     by_name = dict(zip((compared.names[group] for group in compared.ranked), results, strict=True))
-    found = {name: contrast for name, contrast in by_name.items() if contrast is not None}
-    if compared.reference is not None:
-        kept = [group for group in compared.ranked if compared.names[group] in found]
-        for_scanpy.warn_of_filter(found, contrasts(sums, sizes, strata, kept, None))
-    return found
+    return {name: contrast for name, contrast in by_name.items() if contrast is not None}

@@ -56,7 +56,6 @@ def test_true_markers_pass_scanpy_s_cutoff_and_the_ranking_stays():
     assert (found["pvals_adj"] >= found["pvals"]).all()
 
 
-@pytest.mark.filterwarnings("ignore:Do not pass this result")
 def test_a_reference_and_a_few_genes():
     adata = types()
     adata.obs["cluster"] = [f"k{i % 6}" for i in range(600)]  # k0 and k3 are of one type.

@@ -249,9 +249,14 @@ def test_the_filter_finds_the_zeros_in_raw_once_x_is_scaled():
     assert adata.uns["rank_genes_groups_filtered"]["names"]["t0"][0] == best
 
 
+def test_a_reference_needs_no_warning_and_is_filtered_in_the_table():
+    adata = psne_sc.datasets.pbmc()
+    ranked(adata, reference="CD19+ B")
+    kept = set(sc.get.rank_genes_groups_df(adata, "CD56+ NK", log2fc_min=1)["names"])
+    assert "GNLY" in kept and "CD79A" not in kept
+
+
 def test_what_could_mislead_is_told():
-    with pytest.warns(UserWarning, match="ignores `reference`"):
-        ranked(psne_sc.datasets.pbmc(), reference="CD19+ B")
     adata = simulate()
     adata.obs["state"] = adata.obs["label"].cat.rename_categories(["run", "rest", "sleep"])
     ranked(adata, "state")
