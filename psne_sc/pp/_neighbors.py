@@ -66,6 +66,9 @@ def neighbors(
     ``scanpy.tl.ingest`` cannot bring new cells into this fit, and stops with
     ``KeyError: 'metric'``. Use :func:`psne_sc.tl.ingest`.
 
+    ``scanpy.tl.dpt`` all but ignores eigenvalues of 0.9994 or more, which a long trajectory can
+    have on this graph. If so, run ``adata.uns["diffmap_evals"] **= 10`` after ``tl.diffmap``.
+
     On a MuData, call ``scanpy.tl.umap(mdata)`` and ``scanpy.tl.leiden(mdata)``. Muon's functions of
     those names want a graph for each modality, and fail on a joint one.
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import clustered, map_neighbors
+from helpers import as_adata, clustered, map_neighbors
 from sklearn.metrics import adjusted_rand_score
 
 import psne_sc
@@ -53,6 +53,18 @@ def test_scanpys_umap_gets_the_points_and_not_the_counts(adata, given_to_umap):
     sc.tl.umap(adata)
     np.testing.assert_array_equal(given_to_umap[0], adata.obsm["neighbors_points"])
     assert "X_pca" not in adata.obsm
+
+
+def test_pseudotime_follows_a_long_trajectory_with_the_documented_line():
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, 1000)
+    adata = as_adata(rng.poisson(0.2 + 5 * np.exp(-30 * (time[:, None] - rng.random(200)) ** 2)))
+    psne_sc.pp.neighbors(adata)
+    sc.tl.diffmap(adata)
+    assert adata.uns["diffmap_evals"][1] > 0.9994
+    adata.uns["diffmap_evals"] **= 10
+    adata.uns["iroot"] = 0
+    sc.tl.dpt(adata)
+    assert np.corrcoef(adata.obs["dpt_pseudotime"], time)[0, 1] > 0.95
 
 
 def test_scanpys_tools_take_a_joint_graph(paired, given_to_umap):
