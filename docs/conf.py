@@ -1,4 +1,5 @@
 import shutil
+import sys
 from pathlib import Path
 
 import psne_sc
@@ -26,6 +27,8 @@ nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_in_temp = True
 nb_execution_timeout = 600
+# Python 3.11 has no recent pertpy.
+nb_execution_excludepatterns = ["case_control.ipynb"] if sys.version_info < (3, 12) else []
 nb_merge_streams = True
 here = Path(__file__).parent
 shutil.copytree(here.parent / "tutorials", here / "tutorials", dirs_exist_ok=True)
