@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._analysis import origin
 from .._analysis.fit import analysed
+from .._core.fitted import FittedRates
 from .._core.graph.agreement import agreement
-from .._core.joint.geometry import Rates
+from .._core.joint.geometry import Joint
 from .._docs import shared_parameters
 from .._input.checks.counts import require_samples
 from .._input.options import arguments
@@ -132,7 +133,9 @@ def _sources(adata: AnnData, basis: str) -> list[str]:
     return [key for key in fits if entries.is_readable(stored[key])]
 
 
-def _stored_rates(adata: AnnData, basis: str, sources: list[str]) -> tuple[str, Rates] | None:
+def _stored_rates(
+    adata: AnnData, basis: str, sources: list[str]
+) -> tuple[str, Joint[FittedRates]] | None:
     """The geometry of an earlier run, which outlives a later normalisation of the counts."""
     if sources and adata.uns[sources[0]].get("basis") == basis:
         own, *others = sources

@@ -7,7 +7,6 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..arrays import Array
-from ..fitted import FittedRates
 from ..graph.divergence import RateDivergence
 from ..runtime.threads import Workers
 
@@ -71,6 +70,3 @@ def weighted_sum(terms: dict[str, RateDivergence], scales: dict[str, float]) -> 
     queries = [*(scale * term.queries[:, :-2] for scale, term in scaled), ones, of_queries]
     keys = [*(term.keys[:, :-2] for _, term in scaled), of_keys, ones]
     return RateDivergence(np.column_stack(queries), np.column_stack(keys))
-
-
-Rates = FittedRates | Joint[FittedRates]
