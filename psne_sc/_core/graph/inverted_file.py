@@ -75,6 +75,8 @@ class InvertedFile:
 
         n_probes, n_needed = self._n_probes, min(self._k + self._overlaps.most, len(self.order))
         is_probed, sizes = within(to_centres, n_probes), self._sizes.astype(np.float32)
+        if np.sort(sizes)[:n_probes].sum() >= n_needed:
+            return is_probed
         while len(short := np.flatnonzero(is_probed @ sizes < n_needed)):
             n_probes *= 2
             is_probed[short] = within(to_centres[short], n_probes)

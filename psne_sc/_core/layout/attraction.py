@@ -23,6 +23,7 @@ _PER_STEP = np.float32(1 / _STIFFEST)
 _BLOCK = 2048
 _EDGES_PER_TASK = 100_000  # With fewer, threads would mostly wait for Python's lock.
 _POINTS_AT_ONCE = 512
+_LANES = 16
 _GOLDEN = 0.6180339887
 
 
@@ -101,10 +102,8 @@ def _unsigned(indices: Array) -> Array:
 def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]:
     """Return the tasks that fill `pull`."""
     edges = graph.indptr, graph.indices, graph.roots, graph.weights, graph.stiffness
-    size, n_slots = (
-        _EDGES_PER_TASK * points.shape[1] // max(len(graph.indices), 1) + 1,
-        graph.longest,
-    )
+    size = _EDGES_PER_TASK * points.shape[1] // max(len(graph.indices), 1) + 1
+    n_slots = graph.longest + _LANES
     if len(points) > 3:
         kernel = partial(_attract_in_any_dimension, points.T.copy(), *edges, kl, pull)
     elif graph.per_point:
@@ -160,18 +159,21 @@ def _attract(
 ) -> None:
     for i in range(start, stop):
         first, n_edges = np.uint64(indptr[i]), indptr[i + 1] - indptr[i]
-        for slot in range(n_edges):
+        # The next point's edges fill the last vectors, without weight. That spares a slower loop.
+        n_slots = min(-(-n_edges // _LANES) * _LANES, len(indices) - indptr[i])
+        for slot in range(n_slots):
             fetched[slot] = pairs[indices[first + np.uint64(slot)]]
         pull_x = pull_y = pull_z = overlap = ZERO
         own_x, own_y = x[i], y[i]
-        for slot in range(n_edges):
+        for slot in range(n_slots):
             edge = first + np.uint64(slot)
             dx, dy = own_x - fetched_xy[2 * slot], own_y - fetched_xy[2 * slot + 1]
             inverse = ONE + dx * dx + dy * dy
             if z is not None:
                 dz = z[i] - z[indices[edge]]
                 inverse += dz * dz
-            weight, term = _along_edge(inverse, roots[edge], weights[edge], stiffness[edge], kl)
+            weight = weights[edge] * np.float32(np.int32(slot) < np.int32(n_edges))
+            weight, term = _along_edge(inverse, roots[edge], weight, stiffness[edge], kl)
             overlap += term
             pull_x += weight * dx
             pull_y += weight * dy

@@ -18,6 +18,7 @@ OPENING = np.float32(0.65)  # A node is one source if its diagonal over its dist
 _LEAF_SIZE = 12
 _GROUP_SIZE = 96
 _GROUPS_PER_TASK = 16
+_LANES = 32  # Sources without mass fill the last vectors, which spares a slower loop for the rest.
 _STALE = 1.2  # The growth of the groups, relative to the whole map, at which a new tree pays.
 _START, _STOP, _SKIP = range(3)
 
@@ -49,7 +50,7 @@ class Tree:
         self.is_stale = looseness > _STALE * self._first_looseness
 
         def walk(groups: Array) -> None:
-            sources = np.empty((4, points.shape[1]), np.float32)
+            sources = np.empty((4, points.shape[1] + _LANES), np.float32)
             _walk(*axes(ordered), self._order, self._nodes, boxes, push, groups, *sources)
 
         return [
@@ -156,6 +157,9 @@ def _walk(
                         source_z[n_sources] = z[j]
                     n_sources += 1
             node += 1
+        for j in range(n_sources, n_sources + _LANES):
+            source_x[j] = source_y[j] = source_z[j] = masses[j] = ZERO
+        n_sources = -(-n_sources // _LANES) * _LANES
 
         for i in range(nodes[group, _START], nodes[group, _STOP]):
             push_x = push_y = push_z = total = ZERO

@@ -17,12 +17,14 @@ class Walk:
 
     def mean(self, values: Array, n_steps: int) -> Array:
         """Return, for each point, the expected values where a walk from it ends."""
-        now = np.array(values.reshape(len(values), -1), np.float32, order="C")
-        then = np.empty_like(now)
+        columns = values.reshape(len(values), -1)
+        # Two columns travel as one complex number, which halves the passes over the edges.
+        now, then = np.zeros((2, len(values), -(-columns.shape[1] // 2)), np.complex64)
+        now.view(np.float32)[:, : columns.shape[1]] = columns
         for _ in range(n_steps):
             self._step(now, then)
             now, then = then, now
-        return now.reshape(values.shape)
+        return now.view(np.float32)[:, : columns.shape[1]].reshape(values.shape)
 
     def _step(self, values: Array, means: Array) -> None:
         self._workers.over_blocks(
@@ -35,7 +37,7 @@ def _average(targets: Array, values: Array, means: Array) -> None:
     chance = np.float32(1 / targets.shape[1])
     for row in range(len(targets)):
         for column in range(values.shape[1]):
-            total = np.float32(0)
+            total = np.complex64(0)
             for edge in range(targets.shape[1]):
                 total += values[np.uint32(targets[row, edge]), column]
             means[row, column] = chance * total

@@ -9,6 +9,7 @@ from scipy.sparse import csr_matrix, diags
 from ..arrays import Array, row_range, stacked
 from ..options import RateOptions
 from ..runtime.threads import Workers
+from ..runtime.tiled import TiledMatrix
 
 MOST_FACTORS = 50  # Time and memory grow with it. Types too rare for a factor get their own axes.
 _SPARE_FACTORS = 4  # They catch weak signals. The fit shrinks those that hold none.
@@ -107,7 +108,8 @@ def residual_directions(
     residuals = _whitened_residuals(counts, sizes, mean_rates, workers)
 
     def times(basis: Array) -> Array:
-        return stacked(lambda rows: residuals[rows] @ basis, n_samples, workers, 2 * _BLOCK)
+        tiled, width = TiledMatrix(basis.T), basis.shape[1]
+        return stacked(lambda r: tiled.expand(residuals[r])[:, :width], n_samples, workers, _BLOCK)
 
     def transposed_times(basis: Array) -> Array:
         return stacked(lambda genes: (basis.T @ residuals[:, genes]).T, n_genes, workers, _BLOCK)
