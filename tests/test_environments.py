@@ -71,6 +71,13 @@ def test_any_thread_count(options):
         np.testing.assert_array_equal(embed(adata, n_jobs=5, max_iter=40, **options), expected)
 
 
+def test_very_many_threads_on_a_map_that_is_made_in_blocks():
+    adata = clustered(13_000)
+    expected = embed(adata, n_jobs=1, max_iter=40)
+    adata.uns.clear()  # Else its fit would be reused.
+    np.testing.assert_array_equal(embed(adata, n_jobs=64, max_iter=40), expected)
+
+
 def test_cold_and_warm_cache_in_new_processes(usual, tmp_path):
     runs = [
         run_python(

@@ -161,9 +161,9 @@ def _offer_groups(
         for first in range(0, n_probing, _QUERIES_AT_ONCE):
             some = probing[first : min(first + _QUERIES_AT_ONCE, n_probing)]
             for slot in range(len(some)):
-                query = np.uint64(some[slot])
+                row = np.uint64(some[slot])
                 for k in range(queries.shape[1]):
-                    copied[slot, k] = queries[query, k]
+                    copied[slot, k] = queries[row, k]
             for start in range(starts[group], end, _KEYS_AT_ONCE):
                 stop = min(start + _KEYS_AT_ONCE, end)
                 multiply(copied, len(some), strips[start // WIDTH : -(-stop // WIDTH)], block)

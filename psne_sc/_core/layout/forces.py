@@ -42,12 +42,6 @@ class Balance:
         return sqrt(max(1 - self.overlap, 1e-12))
 
 
-def _total(values: Array) -> float:
-    """Sum in float64, after short sums in float32, which are several times faster."""
-    whole = len(values) // 16 * 16
-    return float(values[:whole].reshape(16, -1).sum(axis=0).sum(dtype=float) + values[whole:].sum())
-
-
 class Forces:
     """Measures the forces for one S. It takes the affinities over, and holds their roots."""
 
@@ -65,7 +59,8 @@ class Forces:
         """Measure the forces. With `kl`, the attraction is that of t-SNE's cost."""
         n_dimensions, n_points = points.shape
         pull, push = self._sums(points, kl, rough and self.samples_edges)
-        shared, normaliser = _total(pull[-1]) + 1e-30, max(_total(push[-1]), 1e-30)
+        shared = float(pull[-1].sum(dtype=np.float64)) + 1e-30
+        normaliser = max(float(push[-1].sum(dtype=np.float64)), 1e-30)
         pull, push = pull[:n_dimensions], push[:n_dimensions]
         if not kl:
             pull /= shared

@@ -4,10 +4,11 @@ The force is -1/2 the slope of the potential sum_j u(x - x_j), so one convolutio
 Z. Points are spread to a grid and read back with cubic B-splines, whose blur the kernel undoes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -61,7 +62,8 @@ def grid_repulsion(
         workers.run([lambda: gather(_convolved(spread(everyone), grid), everyone), *others])
         return
     parts = workers.over_blocks(spread, n_points, max(_BLOCK, prod(grid.shape)))
-    potential = workers.run([lambda: _convolved(sum(parts[1:], parts[0]), grid), *others])[0]
+    tasks: list[Callable[[], Any]] = [lambda: _convolved(np.sum(parts, axis=0), grid), *others]
+    potential = workers.run(tasks)[0]
     workers.over_blocks(partial(gather, potential), n_points, _BLOCK)
 
 

@@ -48,7 +48,7 @@ class Regions:
         with workers.meanwhile(partial(shared_affinity, labels, edges)) as summed:
             means = averaging(labels)
             centres, shared = means @ points, summed()
-        distances = target_distances(centres, sizes, adjacent(shared))
+        distances = target_distances(centres, sizes, adjacent(shared), workers)
         return cls(labels, means, sizes, Stress(distances, sizes), stiffness(shared))
 
     def pull(self, points: Array) -> Array:
@@ -57,7 +57,7 @@ class Regions:
         return (-steps.T).astype(np.float32).take(self.labels, axis=1)
 
 
-def target_distances(centres: Array, sizes: Array, is_adjacent: Array) -> Array:
+def target_distances(centres: Array, sizes: Array, is_adjacent: Array, workers: Workers) -> Array:
     """Return the divergences between the regions, or the geodesics where they form a sheet.
 
     A divergence is a squared distance, so wide gaps stand out from narrow ones.
@@ -69,7 +69,9 @@ def target_distances(centres: Array, sizes: Array, is_adjacent: Array) -> Array:
     for component in np.flatnonzero(np.bincount(components) >= _FEWEST_ON_A_SHEET):
         rows = np.flatnonzero(components == component)
         block, geodesics = np.ix_(rows, rows), shortest_path(links[rows][:, rows], directed=False)
-        if _FLATTER * _misfit(geodesics, sizes[rows]) < _misfit(distances[block], sizes[rows]):
+        tasks = [partial(_misfit, each, sizes[rows]) for each in (geodesics, distances[block])]
+        of_geodesics, of_divergences = workers.run(tasks)
+        if _FLATTER * of_geodesics < of_divergences:
             distances[block] = geodesics * distances[block].mean() / geodesics.mean()
     return distances
 

@@ -54,7 +54,7 @@ def _accelerate(
     for axis in range(len(gradient)):
         for i in range(len(scales)):
             velocity[axis, i] *= scales[i]
-    return total
+    return float(total)
 
 
 def shrink_dimensions(points: Array, thresholds: Array) -> Array:

@@ -40,7 +40,8 @@ _MOST_FITTED, _MOST_FITTED_ENTRIES = 30_000, 100_000_000
 _ENOUGH_FOR_A_MEDIAN = 500  # Samples and genes, for the overdispersion.
 _BASELINE_PRECISION = np.float32(0.01)  # All but flat.
 _LEAST_PRECISION = 0.1  # Of the loadings' prior: no factor moves every log rate by more than 3.
-_BLOCK = 128
+# Each block at work needs room for several dense rows, so a large matrix is cut into fewer.
+_FEWEST_IN_BLOCK, _BLOCK, _ENTRIES_IN_SMALL_BLOCKS = 16, 128, 12_000_000
 
 
 def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> RateModel:
@@ -196,7 +197,8 @@ def _solve(
     def solve(rows: slice) -> tuple[Array, Array]:
         return design.solve(row_range(counts, rows), offsets[rows], start[rows], _STEPS_PER_ROUND)
 
-    parts = workers.over_blocks(solve, len(start), workers.block_size(len(start), 16, _BLOCK))
+    least = _FEWEST_IN_BLOCK * (1 + counts.shape[0] * counts.shape[1] // _ENTRIES_IN_SMALL_BLOCKS)
+    parts = workers.over_blocks(solve, len(start), workers.block_size(len(start), least, _BLOCK))
     coefficients, variances = map(np.vstack, zip(*parts, strict=True))
     return coefficients, variances
 

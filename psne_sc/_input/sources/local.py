@@ -15,9 +15,11 @@ from ..._core.arrays import Array, Result, unchecked_csr
 from ..._core.runtime.threads import Workers, blocks
 from .chunks import canonical, row_view
 
-_CHUNK_ENTRIES = 2_000_000
+_CHUNK_ENTRIES, _ENTRIES_IN_ALL_THREADS = 2_000_000, 32_000_000
 _FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 64, 1024
-_FEWEST_SUMMED_ROWS, _TERMS_WANTED = 256, 64  # Each chunk's term is as long as all the genes.
+# The chunks of a sum cannot follow the threads, so they suit many. But each one's term has a place
+# for every gene, and must not cost more than its counts do.
+_SUMMED_ENTRIES, _SUMMED_PER_GENE = 400_000, 4
 _COPIED_ENTRIES = 200_000  # What fits in the cache.
 BAND_ENTRIES = 50_000_000  # What is held at once from a matrix that is stored by column.
 
@@ -66,7 +68,7 @@ class LocalCounts(SomeColumns):
             ),
             workers,
             stage,
-            workers.block_size(self.shape[0], _FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS),
+            self._rows_for(workers),
         )
 
     def map_and_sum(
@@ -84,8 +86,8 @@ class LocalCounts(SomeColumns):
             running.add(rows, term)
             return result
 
-        # Sums depend on the chunks, so those must not depend on the threads.
-        most_rows = max(self.shape[0] // _TERMS_WANTED, _FEWEST_SUMMED_ROWS, self.shape[1] // 64)
+        n_entries = max(_SUMMED_ENTRIES, _SUMMED_PER_GENE * self.shape[1])
+        most_rows = _rows_holding(self.matrix, n_entries)
         return self._over_chunks(task, workers, stage, most_rows), running.total
 
     def apply(
@@ -97,20 +99,25 @@ class LocalCounts(SomeColumns):
             parts = workers.over_blocks(
                 lambda some: canonical(self.matrix[rows[some]], self.columns),
                 len(rows),
-                _rows_to_copy(self.matrix),
+                _rows_holding(self.matrix, _COPIED_ENTRIES),
             )
         else:
             parts = self._over_chunks(
                 lambda chunk, held: canonical(chunk[rows_within(rows, held)], self.columns),
                 workers,
                 "reading counts",
-                _MOST_CHUNK_ROWS,
+                self._rows_for(workers),
             )
         lengths = np.concatenate([np.diff(part.indptr) for part in parts])
         whole, firsts = _room(lengths, self.shape[1]), np.cumsum([0, *(p.shape[0] for p in parts)])
         workers.run([partial(_put, whole, *placed) for placed in zip(firsts, parts, strict=False)])
         del parts
         return function(whole, workers)
+
+    def _rows_for(self, workers: Workers) -> int:
+        """Many threads take smaller chunks, so that all have work and together hold little."""
+        most = _rows_holding(self.matrix, _ENTRIES_IN_ALL_THREADS // workers.n_jobs)
+        return workers.block_size(self.shape[0], _FEWEST_CHUNK_ROWS, min(most, _MOST_CHUNK_ROWS))
 
     def _over_chunks(
         self, function: Callable[[Any, slice], Result], workers: Workers, stage: str, most_rows: int
@@ -163,7 +170,7 @@ def _copied_rows(matrix: Any, rows: Array, workers: Workers) -> csr_matrix:
         _put(whole, some.start, part)
         return np.diff(part.indptr)
 
-    lengths = workers.over_blocks(copy, len(rows), _rows_to_copy(matrix))
+    lengths = workers.over_blocks(copy, len(rows), _rows_holding(matrix, _COPIED_ENTRIES))
     if sum(map(np.sum, lengths)) < whole.nnz:  # Stored zeros or repeats have left gaps.
         starts = whole.indptr.copy()
         np.cumsum(np.concatenate(lengths), out=whole.indptr[1:])
@@ -189,8 +196,8 @@ def _put(whole: csr_matrix, first_row: int, part: csr_matrix) -> None:
     whole.data[entries], whole.indices[entries] = part.data, part.indices
 
 
-def _rows_to_copy(matrix: Any) -> int:
-    return _COPIED_ENTRIES * matrix.shape[0] // (_n_stored(matrix) + matrix.shape[0]) + 1
+def _rows_holding(matrix: Any, n_entries: int) -> int:
+    return n_entries * matrix.shape[0] // (_n_stored(matrix) + matrix.shape[0]) + 1
 
 
 def rows_within(rows: Array, held: slice) -> Array:

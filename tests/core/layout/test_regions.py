@@ -74,9 +74,9 @@ def test_flat_distances_are_recovered(rng):
     assert stress(stress.minimised(start, 2)) < 1e-4 < stress(start)
 
 
-def test_distances_are_divergences_that_level_off(rng):
+def test_distances_are_divergences_that_level_off(rng, workers):
     centres, sizes = np.vstack([rng.normal(size=(20, 6)), np.full(6, 1e3)]), np.r_[[50.0] * 20, 1]
-    found = target_distances(centres, sizes, np.eye(21) > 0)
+    found = target_distances(centres, sizes, np.eye(21) > 0, workers)
     divergences = cdist(centres, centres) ** 2
     is_near = divergences < np.median(divergences)
     np.testing.assert_allclose(found[is_near], divergences[is_near], rtol=0.1)
