@@ -1,5 +1,7 @@
 """Awkward data give a finite, sensible map, or an early error."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from helpers import as_adata, clustered, embed, purity
@@ -69,7 +71,7 @@ def test_few_cells(n, flavor):
 def test_few_cells_in_every_tool(n):
     adata = clustered(n)
     psne_sc.tl.psne(adata, batch_key="label")
-    psne_sc.pp.neighbors(adata)
+    psne_sc.pp.neighbors(adata, like="psne")
     psne_sc.tl.score(adata)
     assert adata.obsp["distances"].nnz == n * (n - 1)
     assert adata.obs["psne_score"].between(0, 1).all()
@@ -131,7 +133,8 @@ def test_one_outlier_spoils_nothing(n_types, count, options):
 def test_disconnected_groups(flavor):
     sizes, rng = (500, 100, 70), np.random.default_rng(0)
     counts = sparse.block_diag([sparse.csr_matrix(rng.poisson(2, (n, 40))) for n in sizes], "csr")
-    points = embed(counts, flavor=flavor)
+    with pytest.warns(match="no feature in common") if flavor == "fitted" else nullcontext():
+        points = embed(counts, flavor=flavor)
     assert purity(points, np.repeat(range(3), sizes)) == 1
     assert np.ptp(points[:500], axis=0).max() > 0.1 * np.ptp(points)
 

@@ -65,7 +65,8 @@ def weigh(
         rng = np.random.default_rng([seed, 11])
         rows = np.sort(own[sample_rows(np.flatnonzero(own >= 0), _MOST_SAMPLES, rng)])
         fit, part = rates[name][rows], counts.parts[name]
-        in_second = in_second_half(part.survey, fit.model.genes)
+        distinct = part if part.originals is None else part.without_copies(workers)[0]
+        in_second = in_second_half(distinct.survey, fit.model.genes)
         task = partial(_within, fit, in_second, nuisances(part, rows), part.sizes[rows], rng)
         by_itself, is_one_hot = part.source.only(fit.model.genes).apply(task, rows, workers)
         by_others = [0.0]
