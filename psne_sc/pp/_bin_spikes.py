@@ -27,7 +27,7 @@ def bin_spikes(
     Every window is half-open: a spike at its start counts, and one at its stop does not. Times
     need not be sorted, windows may overlap, and silent units are kept. Times that carry a unit are
     read by it; plain numbers must share one, such as seconds or samples. A window in which some
-    unit was not being recorded is left out, with a warning. :doc:`/spikes` has the details.
+    unit was not being recorded is left out, with a warning. :doc:`/tools` has the details.
 
     Parameters
     ----------

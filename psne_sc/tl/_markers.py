@@ -111,7 +111,7 @@ def markers(
     mask_var
         The genes to rank: the name of a boolean column of ``var``, or a boolean array. Default:
         all, whether or not they are flagged as highly variable. Totals are taken over them too,
-        unless they are ``"highly_variable"`` or under a tenth of the genes.
+        unless they are ``"highly_variable"`` or under half of the genes.
     modality_key
         The column of ``var`` that tells each feature's modality. Default: that of a stored map or
         graph.

@@ -1,7 +1,7 @@
 """Each gene's term in the Poisson divergence from a group's rates to its reference's.
 
 The two are compared within each batch, and a difference counts only as far as it exceeds the
-scatter between samples. docs/genes.md has the equations.
+scatter between samples. docs/tools.md has the equations.
 """
 
 from collections.abc import Iterator
