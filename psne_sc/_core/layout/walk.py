@@ -24,20 +24,20 @@ class Walk:
         for _ in range(n_steps):
             self._step(now, then)
             now, then = then, now
-        return now.view(np.float32)[:, : columns.shape[1]].reshape(values.shape)
+        sums = now.view(np.float32)[:, : columns.shape[1]].reshape(values.shape)
+        return sums / np.float32(self.targets.shape[1] ** n_steps)
 
-    def _step(self, values: Array, means: Array) -> None:
+    def _step(self, values: Array, sums: Array) -> None:
         self._workers.over_blocks(
-            lambda rows: _average(self.targets[rows], values, means[rows]), len(values), _BLOCK
+            lambda rows: _sum_targets(self.targets[rows], values, sums[rows]), len(values), _BLOCK
         )
 
 
 @kernel
-def _average(targets: Array, values: Array, means: Array) -> None:
-    chance = np.float32(1 / targets.shape[1])
+def _sum_targets(targets: Array, values: Array, sums: Array) -> None:
     for row in range(len(targets)):
         for column in range(values.shape[1]):
             total = np.complex64(0)
             for edge in range(targets.shape[1]):
                 total += values[np.uint32(targets[row, edge]), column]
-            means[row, column] = chance * total
+            sums[row, column] = total
