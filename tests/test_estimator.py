@@ -113,8 +113,8 @@ class OnlyArrays(pickle.Unpickler):
 
 
 @pytest.mark.filterwarnings("ignore:.*look new to the reference")
-@pytest.mark.parametrize("version", [2, 3])
-def test_pickles_of_earlier_releases_place_cells_as_they_did(version):
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_pickles_of_all_releases_place_cells_as_they_did(version):
     """With batches, covariates and a rare type; smoothed; and of the counts themselves."""
     path = Path(__file__).parent / "data" / f"estimators_format{version}.pkl.gz"
     cases = pickle.loads(gzip.decompress(path.read_bytes()))

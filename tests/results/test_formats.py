@@ -6,6 +6,7 @@ import anndata as ad
 import mudata
 import numpy as np
 import pytest
+from matplotlib import pyplot as plt
 
 import psne_sc
 from psne_sc._core.model import geometry
@@ -66,9 +67,20 @@ def test_the_last_release_of_format_3_with_batches_covariates_and_a_graph(case):
     assert_scored_as_then(reference, "psne")
 
 
-def test_the_last_release_of_format_3_with_cells_that_lack_a_modality():
-    """It also has a graph, markers and a map of the genes alone, and its RNA was ingested."""
-    mdata = mudata.read_h5mu(DATA / "format3_graph.h5mu")
+def test_format_4_with_batches_covariates_a_graph_and_verdicts():
+    reference = ad.read_h5ad(DATA / "format4.h5ad")
+    assert reference.uns["psne"]["format_version"] == 4
+    new = ad.AnnData(reference.X[::2], reference.obs[["batch", "level"]][::2], reference.var)
+    psne_sc.tl.ingest(new, reference, obs="label")
+    assert_as_then(new, reference, "psne", reference.uns["every_second_cell_ingested"])
+    assert psne_sc.pl.check_clusters(reference, "label", show=False).collections
+    plt.close()
+
+
+@pytest.mark.parametrize("file", ["format3_graph.h5mu", "format4.h5mu"])
+def test_a_joint_map_with_cells_that_lack_a_modality(file):
+    """The older file also has markers and a map of the genes alone, and its RNA was ingested."""
+    mdata = mudata.read_h5mu(DATA / file)
     parts = {name: mdata[name] for name in ("rna", "protein")}
     new = mudata.MuData(
         {n: p[p.obs_names.isin(mdata.obs_names[::2])].copy() for n, p in parts.items()}
@@ -77,8 +89,8 @@ def test_the_last_release_of_format_3_with_cells_that_lack_a_modality():
     assert_as_then(new, mdata, "psne", mdata.uns["every_second_cell_ingested"])
 
 
-@pytest.mark.parametrize("file", ["format3_graph.h5ad", "format3_graph.h5mu"])
-def test_a_graph_of_format_3_keeps_its_fit(file):
+@pytest.mark.parametrize("file", ["format3_graph.h5ad", "format3_graph.h5mu", "format4.h5ad"])
+def test_a_stored_graph_keeps_its_fit(file):
     data = (ad.read_h5ad if file.endswith("ad") else mudata.read_h5mu)(DATA / file)
     del data.uns["psne"]
     then = data.obs["psne_score"].copy()
