@@ -27,7 +27,7 @@ _MARGIN = 4.0  # Deviations beyond the edge of chance, which the largest eigenva
 # This share of its gain may be lost in time. In space, where a window fills far faster, less.
 _GAIN_GIVEN_UP = 0.064
 # Over time, a wider window would only blur once Poisson noise is this small beside the signal.
-_LITTLE_NOISE = 0.04
+_LITTLE_NOISE = 0.05
 _SHOWN_DIRECTIONS = 4  # A map shows little more than the few best predicted directions.
 _SAMPLES_PER_COMPONENT = 30  # With fewer, chance would predict much of the components.
 # Over time, totals are signal if neighbours predict this share of their variance beyond Poisson's.

@@ -103,7 +103,7 @@ def test_on_a_cluster_the_work_is_done_by_the_workers(cells, cluster, tmp_path, 
         "_core.model.regression._solve",
         "_core.transfer.clusters._improved",
         "_core.fitted.rate_divergence",
-        "_core.graph.neighbors._gather",
+        "_core.graph.neighbors.gather",
         "_core.pipeline.fast_descent",
     ):
         monkeypatch.setattr(f"psne_sc.{step}", lambda *_: pytest.fail("ran in the client"))
