@@ -11,14 +11,13 @@ from psne_sc._core.graph.divergence import RateDivergence
 from psne_sc._core.graph.inverted_file import InvertedFile
 from psne_sc._core.graph.neighbors import exact_neighbors
 from psne_sc._core.runtime.threads import Workers
+from psne_sc._input.selection import ONLY
 
 
 def recall(counts: object) -> float:
     """The share of the exact neighbours' affinity that is found, over up to 5,000 cells."""
-    rates, rng = (
-        PSNE(max_iter=1, progress=False).fit(counts)._reference.rates,
-        np.random.default_rng(1),
-    )
+    rates = PSNE(max_iter=1, progress=False).fit(counts)._reference.parts[ONLY].rates
+    rng = np.random.default_rng(1)
     with Workers(2) as workers:
         divergence = rates.divergence(workers)
         rows = rng.permutation(divergence.shape[0])[:5000]
