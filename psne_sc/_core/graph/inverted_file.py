@@ -19,9 +19,11 @@ from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, RunningNearest, empty_n
 TARGET_RECALL = 0.98
 _TEST_QUERIES, _TEST_BLOCK = 512, 32
 _SAMPLES_PER_GROUP, _ROUNDS = 30, 4  # For k-means. Poorer groups only mean more probes.
+_THINNING = 8  # A few samples of each group tell how near the nearest are to a centre.
 # Ties depend on the blocks of queries, so those follow the number of queries, not of threads.
 _BLOCKS_WANTED, _FEWEST_QUERIES, _MOST_QUERIES = 64, 128, 512
 _QUERIES_AT_ONCE, _KEYS_AT_ONCE = 32, 288  # Their divergences stay in the cache.
+_BITS_OF_INFINITY = int(np.float32(np.inf).view(np.int32))
 
 
 class InvertedFile:
@@ -68,18 +70,9 @@ class InvertedFile:
 
     def _probed(self, to_centres: Array) -> Array:
         """Return queries x groups: whether the query looks in the group."""
-
-        def within(to_centres: Array, n_probes: int) -> Array:
-            last = min(n_probes, len(self._centres)) - 1
-            return ~(to_centres > np.partition(to_centres, last, axis=1)[:, last, None])
-
-        n_probes, n_needed = self._n_probes, min(self._k + self._overlaps.most, len(self.order))
-        is_probed, sizes = within(to_centres, n_probes), self._sizes.astype(np.float32)
-        if np.sort(sizes)[:n_probes].sum() >= n_needed:
-            return is_probed
-        while len(short := np.flatnonzero(is_probed @ sizes < n_needed)):
-            n_probes *= 2
-            is_probed[short] = within(to_centres[short], n_probes)
+        is_probed = np.empty(to_centres.shape, bool)
+        n_needed = min(self._k + self._overlaps.most, len(self.order))
+        _mark_nearest(to_centres, self._sizes.astype(np.int32), self._n_probes, n_needed, is_probed)
         return is_probed
 
     def _nearest(
@@ -139,6 +132,33 @@ def _in_strips(keys: Array, order: Array, sizes: Array, workers: Workers) -> tup
 
 
 @kernel
+def _mark_nearest(
+    to_centres: Array, sizes: Array, n_probes: int, n_needed: int, is_probed: Array
+) -> None:
+    """Mark each query's `n_probes` nearest groups, or more until they hold `n_needed` keys.
+
+    The limit is found by halving a range of integers that stand for float32 in its order.
+    """
+    for query in range(len(to_centres)):
+        own, low, high = to_centres[query], -_BITS_OF_INFINITY, _BITS_OF_INFINITY
+        limit = np.float32(np.inf)
+        while high - low > 1:
+            middle, n_groups, n_keys = (low + high) // 2, np.int32(0), np.int32(0)
+            tried = np.int32(abs(middle) | (middle < 0) << 31).view(np.float32)
+            for group in range(len(sizes)):
+                n_groups = np.int32(n_groups + (own[group] <= tried))
+                n_keys = np.int32(n_keys + sizes[group] * (own[group] <= tried))
+            if n_groups < n_probes or n_keys < n_needed:
+                low = middle
+                continue
+            high, limit = middle, tried
+            if n_groups == n_probes:
+                break
+        for group in range(len(sizes)):
+            is_probed[query, group] = not own[group] > limit
+
+
+@kernel
 def _offer_groups(
     queries: Array,
     is_probed: Array,
@@ -180,13 +200,14 @@ def _split(
     """K-means in the divergence. Return each sample's group, and a key for each group's centre."""
     rows = sample_rows(np.arange(divergence.shape[0]), _SAMPLES_PER_GROUP * n_groups, rng)
     queries, width = divergence.queries[rows], divergence.keys.shape[1]
+    some = queries[::_THINNING]
 
     def centre_keys(means: Array) -> Array:
         # A mean key gives the mean divergence to the members. Less half of that between them,
         # it is the divergence to their centre. One wild member would make that negative, and draw
         # everyone in. Queries hold a 1 in this column.
         keys = means[:, width:].copy()
-        least = workers.over_blocks(lambda r: (queries[r] @ keys.T).min(axis=0), len(rows), 256)
+        least = workers.over_blocks(lambda r: (some[r] @ keys.T).min(axis=0), len(some), 256)
         within = (means[:, :width] * keys).sum(axis=1)
         keys[:, -2] -= np.minimum(within / 2, np.min(least, axis=0))
         return keys

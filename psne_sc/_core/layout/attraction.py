@@ -73,23 +73,14 @@ class Edges:
 
         They are taken at equal steps through the sum of its roots.
         """
-
-        n_points = roots.shape[0]
+        n_points, graph = roots.shape[0], (roots.indptr, _unsigned(roots.indices), roots.data)
         indices = np.empty((n_points, per_point), np.uint32)
         values, weights = np.empty((2, n_points, per_point), np.float32)
-
-        def sample(rows: slice) -> None:
-            starts = roots.indptr[rows.start : rows.stop + 1]
-            sums = np.append(0, roots.data[starts[0] : starts[-1]].cumsum(dtype=np.float64))
-            ends = sums[starts - starts[0]]
-            steps = np.diff(ends)[:, None] / per_point
-            phases = (np.arange(rows.start, rows.stop)[:, None] * _GOLDEN % 1) * 0.98 + 0.01
-            chosen = np.searchsorted(sums, ends[:-1, None] + steps * (phases + range(per_point)))
-            chosen = np.clip(chosen - 1 + starts[0], starts[:-1, None], starts[1:, None] - 1)
-            indices[rows], values[rows] = roots.indices.take(chosen), roots.data.take(chosen)
-            weights[rows] = steps
-
-        workers.over_blocks(sample, n_points, _BLOCK // 2)
+        workers.over_blocks(
+            lambda rows: _sample(*graph, rows.start, rows.stop, indices, values, weights),
+            n_points,
+            _BLOCK,
+        )
         indptr = per_point * np.arange(n_points + 1, dtype=roots.indptr.dtype)
         slack = np.zeros(indices.size, np.uint8)
         return cls(indptr, indices.ravel(), values.ravel(), weights.ravel(), slack, per_point)
@@ -97,6 +88,30 @@ class Edges:
 
 def _unsigned(indices: Array) -> Array:
     return indices.astype(np.int32, copy=False).view(np.uint32)
+
+
+@finite_kernel
+def _sample(
+    indptr: Array,
+    indices: Array,
+    roots: Array,
+    start: int,
+    stop: int,
+    targets: Array,
+    values: Array,
+    weights: Array,
+) -> None:
+    for i in range(start, stop):
+        edge, last, total = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - 1), 0.0
+        for each in range(edge, last + np.uint64(1)):
+            total += roots[each]
+        step, phase = total / targets.shape[1], (i * _GOLDEN % 1) * 0.98 + 0.01
+        reached = np.float64(roots[edge])
+        for slot in range(targets.shape[1]):
+            while reached < step * (phase + slot) and edge < last:
+                edge += np.uint64(1)
+                reached += roots[edge]
+            targets[i, slot], values[i, slot], weights[i, slot] = indices[edge], roots[edge], step
 
 
 def attraction(points: Array, graph: Edges, kl: bool, pull: Array) -> list[Task]:

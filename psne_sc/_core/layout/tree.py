@@ -29,13 +29,14 @@ class Tree:
     def __init__(self, points: Array) -> None:
         n_points = points.shape[1]
         self._order = np.arange(n_points, dtype=np.int32)
-        nodes, waiting = np.empty((2, 2 * n_points, 3), np.int32)
+        nodes, waiting = np.empty((2, 2 * n_points, 3), np.uint32)
         self._nodes = nodes[: _build(points.copy(), self._order, nodes, waiting)].copy()
         small = np.flatnonzero(self._nodes[:, _STOP] - self._nodes[:, _START] <= _GROUP_SIZE)
         self._groups = small[np.unique(self._nodes[small, _START], return_index=True)[1]]
         # Groups start inside no other group.
         ends = np.maximum.accumulate(self._nodes[self._groups, _STOP])
-        self._groups = self._groups[self._nodes[self._groups, _START] >= np.append(0, ends[:-1])]
+        is_outermost = self._nodes[self._groups, _START] >= np.append(0, ends[:-1])
+        self._groups = self._groups[is_outermost].astype(np.uint32)
         self._first_looseness: float | None = None
         self.is_stale = False
 
@@ -133,9 +134,10 @@ def _walk(
     source_z: Array,
     masses: Array,
 ) -> None:
+    n_nodes, one = np.uint64(len(nodes)), np.uint64(1)
     for group in groups:
-        node, n_sources = 0, 0
-        while node < len(nodes):
+        node = n_sources = np.uint64(0)  # Unsigned, which spares numba a test at each index.
+        while node < n_nodes:
             start, stop, skip = nodes[node, _START], nodes[node, _STOP], nodes[node, _SKIP]
             diagonal, distance = ZERO, ONE  # Both squared. Within a distance of 1, u is smooth.
             for axis in range(2 if z is None else 3):
@@ -148,18 +150,18 @@ def _walk(
             if is_apart and diagonal < OPENING * OPENING * distance:
                 source_x[n_sources], source_y[n_sources] = boxes[node, 0, 2], boxes[node, 1, 2]
                 source_z[n_sources], masses[n_sources] = boxes[node, 2, 2], stop - start
-                node, n_sources = skip, n_sources + 1
+                node, n_sources = np.uint64(skip), n_sources + one
                 continue
-            if skip == node + 1:
+            if skip == node + one:
                 for j in range(start, stop):
                     source_x[n_sources], source_y[n_sources], masses[n_sources] = x[j], y[j], ONE
                     if z is not None:
                         source_z[n_sources] = z[j]
-                    n_sources += 1
-            node += 1
-        for j in range(n_sources, n_sources + _LANES):
-            source_x[j] = source_y[j] = source_z[j] = masses[j] = ZERO
-        n_sources = -(-n_sources // _LANES) * _LANES
+                    n_sources += one
+            node += one
+        while n_sources % np.uint64(_LANES):
+            source_x[n_sources] = source_y[n_sources] = source_z[n_sources] = ZERO
+            masses[n_sources], n_sources = ZERO, n_sources + one
 
         for i in range(nodes[group, _START], nodes[group, _STOP]):
             push_x = push_y = push_z = total = ZERO

@@ -17,7 +17,7 @@ from .exponentials import LARGEST_LOG_MEAN, exp
 from .noise import Noise, score_and_weight
 
 _LARGE_CHANGE = 2.0  # Of a log mean. Well beyond it, a step grows only with the log of Newton's.
-_BLOCK = 16  # Rows whose work stays in the cache.
+_BLOCK = 24  # Rows whose work stays in the cache.
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..arrays import Array, CountSource
-from ..runtime.compiled import kernel
+from ..runtime.compiled import inlined, kernel
 from ..runtime.interrupts import interruptible
 from ..runtime.threads import Workers
+from .exponentials import log
 
 LARGEST_COUNT = 1e15  # Sums of products stay finite in float32.
-_LOG_2_PI = float(np.log(2 * np.pi))
+_LARGEST_VALID = np.float32(LARGEST_COUNT)
+_ZERO, _NONE, _LOG_2_PI = np.float32(0), np.int32(0), np.float32(np.log(2 * np.pi))
 
 
 @dataclass(frozen=True)
@@ -68,61 +70,57 @@ def _survey_chunk(chunk: csr_matrix, sizes: Array) -> tuple[tuple[Array, ...], A
     totals, hashes = np.zeros(n_rows), np.zeros(n_rows, np.uint64)
     fractional, invalid = np.zeros(n_rows, bool), np.zeros(n_rows, bool)
     log_p_bounds, sums = np.zeros(n_rows, np.float32), np.zeros((n_genes + 1, 2))
-    with np.errstate(all="ignore"):
-        logs = np.log(chunk.data)
-        sums[-1] = len(logs), logs.sum()
-    _sum_rows(chunk.indptr, chunk.data, logs, totals, log_p_bounds, fractional, invalid)
-    _hash_rows(chunk.indptr, chunk.indices, chunk.data.view(np.uint32), hashes)
-    sizes = np.where(sizes > 0, sizes, totals)
-    _sum_genes(chunk.indptr, chunk.indices, chunk.data, logs, sizes, sums)
-    return (totals, hashes, log_p_bounds, fractional, invalid), sums
+    by_sample = totals, hashes, log_p_bounds, fractional, invalid
+    logs = np.empty(n_genes, np.float32)  # Of one row.
+    _survey_rows(chunk.indptr, chunk.indices, chunk.data, sizes, logs, *by_sample, sums)
+    return by_sample, sums
 
 
 @kernel
-def _sum_rows(
+def _survey_rows(
     indptr: Array,
+    indices: Array,
     data: Array,
+    sizes: Array,
     logs: Array,
     totals: Array,
+    hashes: Array,
     log_p_bounds: Array,
     fractional: Array,
     invalid: Array,
+    sums: Array,
 ) -> None:
     for row in range(len(totals)):
-        values, own_logs = data[indptr[row] : indptr[row + 1]], logs[indptr[row] : indptr[row + 1]]
-        total, log_variances, n_whole, n_valid = 0.0, 0.0, 0, 0
+        genes, values = indices[indptr[row] : indptr[row + 1]], data[indptr[row] : indptr[row + 1]]
+        total, log_total, log_variances, n_whole, n_valid = 0.0, _ZERO, _ZERO, _NONE, _NONE
         for entry in range(len(values)):
-            value, term = values[entry], own_logs[entry] + _LOG_2_PI
-            total += value
-            log_variances += term if term > 0 else 0.0
-            n_whole += value == np.floor(value)
-            n_valid += (value >= 0) & (value <= LARGEST_COUNT)
+            value = values[entry]
+            logs[entry] = own_log = log(value)
+            log_total += own_log
+            log_variances += own_log + _LOG_2_PI if own_log > -_LOG_2_PI else _ZERO
+            n_whole = np.int32(n_whole + (value == np.floor(value)))
+            n_valid = np.int32(n_valid + ((value >= 0) & (value <= _LARGEST_VALID)))
+        for entry in range(len(values)):  # Apart, as its double precision would halve the vectors.
+            total += values[entry]
         totals[row] = total
         log_p_bounds[row] = -log_variances / 2  # Poisson(y; rate) <= 1 / sqrt(2 pi y), by Stirling.
-        fractional[row] = n_whole < len(values)
-        invalid[row] = n_valid < len(values)
+        fractional[row], invalid[row] = n_whole < len(values), n_valid < len(values)
+        sums[-1, 0] += len(values)
+        sums[-1, 1] += log_total
 
-
-@kernel
-def _hash_rows(indptr: Array, indices: Array, bits: Array, hashes: Array) -> None:
-    for row in range(len(hashes)):
-        genes, values = indices[indptr[row] : indptr[row + 1]], bits[indptr[row] : indptr[row + 1]]
-        total = np.uint64(0)
+        log_size, row_hash = np.log(sizes[row] if sizes[row] > 0 else total), np.uint64(0)
         for entry in range(len(values)):
-            mixed = (np.uint64(values[entry]) << np.uint64(32)) | np.uint64(genes[entry])
-            for _ in range(2):
-                mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-            total += mixed ^ (mixed >> np.uint64(31))
-        hashes[row] = total
+            gene, value = np.uint32(genes[entry]), np.float32(values[entry])
+            sums[gene, 0] += value
+            sums[gene, 1] += value * (logs[entry] - log_size)
+        for entry in range(len(values)):
+            bits = np.uint64(np.float32(values[entry]).view(np.uint32))
+            row_hash += _mixed((bits << np.uint64(32)) | np.uint64(genes[entry]))
+        hashes[row] = row_hash
 
 
-@kernel
-def _sum_genes(
-    indptr: Array, indices: Array, data: Array, logs: Array, sizes: Array, by_gene: Array
-) -> None:
-    for row in range(len(sizes)):
-        log_size = np.log(sizes[row])
-        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            gene = np.uint32(indices[entry])
-            by_gene[gene, 0] += data[entry]
-            by_gene[gene, 1] += data[entry] * (logs[entry] - log_size)
+@inlined
+def _mixed(bits: np.uint64) -> np.uint64:
+    for _ in range(2):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return bits ^ (bits >> np.uint64(31))

@@ -99,8 +99,7 @@ def _chunk_outliers(
     entries = counts.indptr, counts.indices, counts.data
     rows = np.argsort(clusters)[np.sum(clusters < 0) :]  # A cluster's rates then stay in the cache.
     expected = clusters, np.sqrt(sizes), root_rates, overdispersion
-    excesses, high = np.full(genes.shape, EXCESS, "f4"), np.empty(counts.shape[1] + 1, np.uint32)
-    _largest_excesses(*entries, rows, *expected, high, excesses, genes)
+    _largest_excesses(*entries, rows, *expected, np.full(genes.shape, EXCESS, "f4"), genes)
     indptr, genes = np.append(0, (genes >= 0).sum(axis=1).cumsum()), genes[genes >= 0]
     return csr_matrix((np.ones(len(genes), np.int8), genes, indptr), counts.shape)
 
@@ -115,28 +114,23 @@ def _largest_excesses(
     root_sizes: Array,
     root_rates: Array,
     overdispersion: float,
-    high: Array,
     excesses: Array,
     genes: Array,
 ) -> None:
     for row in rows:
         root_size, own_rates = np.float32(root_sizes[row]), root_rates[clusters[row]]
-        n_high = np.uint32(0)
+        least, least_excess = 0, np.float32(EXCESS)
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            # Few counts pass this test, which needs no root and no branch.
-            needed = root_size * own_rates[np.uint32(indices[entry])] + np.float32(EXCESS)
-            high[n_high] = entry
-            n_high += np.uint32(data[entry] > needed * needed)
-        least = 0
-        for place in range(n_high):
-            entry = high[place]
             root = root_size * own_rates[np.uint32(indices[entry])]
+            if data[entry] <= (root + np.float32(EXCESS)) ** 2:  # Most counts, with no root taken.
+                continue
             excess = (np.sqrt(data[entry]) - root) / np.sqrt(1 + overdispersion * root * root)
-            if excess > excesses[row, least]:
+            if excess > least_excess:
                 excesses[row, least], genes[row, least] = excess, indices[entry]
+                least_excess = excesses[row, least]
                 for slot in range(genes.shape[1]):
-                    if excesses[row, slot] < excesses[row, least]:
-                        least = slot
+                    if excesses[row, slot] < least_excess:
+                        least, least_excess = slot, excesses[row, slot]
 
 
 @kernel

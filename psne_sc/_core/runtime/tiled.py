@@ -20,8 +20,8 @@ from .compiled import kernel
 WIDTH = 16  # The matrix is cut into strips of columns, one cache line wide.
 # A tile is so many strips times so many rows: as many sums as the registers hold. The later shapes
 # take the strips that are left over. The shape changes no sum.
-_TILES, _TILES_WITH_AVX512 = ((1, 4),), ((3, 8), (2, 8), (1, 8))
-_ROWS_AT_ONCE = 16
+_TILES, _TILES_WITH_AVX512 = ((1, 6),), ((3, 8), (2, 8), (1, 8))
+_ROWS_AT_ONCE = 24
 
 
 class TiledMatrix:

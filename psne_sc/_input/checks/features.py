@@ -22,7 +22,8 @@ _EXPRESSION = re.compile(
 # CELLxGENE keeps the genes' biotypes under "feature_type". They are all one measurement.
 _BIOTYPE = re.compile(r"protein.coding|li?ncRNA|.*pseudogene", re.I)
 
-# Whole names, in any case. R and Seurat rewrite "_" and "-", so "." stands for either.
+# Whole names, in any case. R and Seurat rewrite "_" and "-", so "." stands for either. No pattern
+# may ask for a digit other than 0: see `_without_numbers`.
 _UNASSIGNED = (
     r"(?:X?[_-]{2}|N.)?(?:no.?feature|ambiguous|too.low.aQual|not.aligned|alignment.not.unique)"
     r"(?:\[.*)?|N.(?:unmapped|multimapping)|Unassigned[_.-](?!codeword)[a-z_]+"
@@ -96,7 +97,8 @@ def _not_genes(matrix: Matrix, warned_of: tuple[str, ...]) -> str | None:
     if matrix.gene_names.inferred_type != "string" or _are_words(matrix.gene_names):
         return None
     found = {}
-    suspects = np.flatnonzero(matrix.used & _matches(matrix.gene_names, "|".join(_KINDS)))
+    codes, forms = _without_numbers(matrix.gene_names)
+    suspects = np.flatnonzero(matrix.used & _matches(forms, "|".join(_KINDS))[codes])
     for pattern in _KINDS:
         some = suspects[_matches(matrix.gene_names[suspects], pattern)]
         # A kind that makes up most of the features is what the user set out to map.
@@ -191,6 +193,13 @@ def _some(names: pd.Index) -> list[str]:
 
 def _matches(names: pd.Index, pattern: str) -> Array:
     return np.asarray(names.str.fullmatch(f"(?:{pattern})", case=False, na=False), bool)
+
+
+def _without_numbers(names: pd.Index) -> tuple[Array, pd.Index]:
+    """Return codes for the names' distinct forms, with 0 for each digit. They are far fewer."""
+    text = "\n".join([str(name).replace("\n", " ") for name in names.tolist()])
+    forms = text.translate(str.maketrans("123456789", "000000000")).split("\n")
+    return pd.Index(forms, dtype=object).factorize()
 
 
 def _covering(found: dict[str, pd.Index]) -> str:
