@@ -4,11 +4,9 @@ With Q = u / Z and B = sum sqrt(S Q), the Hellinger cost is H = sqrt(1 - B), and
 (B / H) * (attraction - repulsion), for the two terms as `Forces` returns them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod, sqrt
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -16,9 +14,9 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array
 from ..runtime.threads import Workers
 from .attraction import Edges, attraction
-from .exact import Task, dense_forces, exact_repulsion
+from .exact import dense_forces, exact_repulsion
 from .grid import Grid, grid_repulsion
-from .tree import Tree
+from .tree import OPENING, ROUGH_OPENING, Tree
 
 MOST_EXACT_POINTS = 1_000
 _MOST_NODES_PER_POINT = 2  # A larger grid is slower than the tree. This also bounds its memory.
@@ -84,33 +82,30 @@ class Forces:
     def _edges(self) -> Edges:
         return Edges.of(self.roots)
 
-    def _sums(self, points: Array, kl: bool, is_sampled: bool) -> Array:
+    def _sums(self, points: Array, kl: bool, is_rough: bool) -> Array:
         if len(points) == 1:
             points = np.vstack([points, np.zeros_like(points)])
         if isinstance(self.roots, np.ndarray):
             return dense_forces(points, self.roots, self._workers)
         pull, push = sums = np.empty((2, len(points) + 1, points.shape[1]), np.float32)
-        edges = self.sampled_edges if is_sampled else self._edges
-        self._repel(points, push, attraction(points, edges, kl, pull))
+        edges = self.sampled_edges if is_rough else self._edges
+        repel = partial(self._repel, points, push, ROUGH_OPENING if is_rough else OPENING)
+        # Parts of the repulsion cannot be split, so the attraction keeps the other threads busy.
+        self._workers.run([repel, *attraction(points, edges, kl, pull)])
         return sums
 
-    def _repel(self, points: Array, push: Array, others: list[Task]) -> None:
-        """Fill `push`, and run the `others` beside the part of that which cannot be split."""
+    def _repel(self, points: Array, push: Array, opening: float) -> None:
         (n_dimensions, n_points), workers = points.shape, self._workers
         if n_points <= MOST_EXACT_POINTS or n_dimensions > 3:
-            workers.run(exact_repulsion(points, push) + others)
+            workers.run(exact_repulsion(points, push))
             return
         self._tree_age += 1
         if n_dimensions == 2:
             grid = Grid.around(points)
             if prod(grid.shape) <= _MOST_NODES_PER_POINT * n_points:
                 self._tree = None
-                grid_repulsion(points, grid, push, workers, others)
+                grid_repulsion(points, grid, push, workers)
                 return
-        tasks: list[Callable[[], Any]] = [partial(self._walks, points, push), *others]
-        workers.run(workers.run(tasks)[0])
-
-    def _walks(self, points: Array, push: Array) -> list[Task]:
         if self._tree is None or (self._tree.is_stale and self._tree_age >= _TREE_LIFETIME):
             self._tree, self._tree_age = Tree(points), 0
-        return self._tree.repulsion(points, push)
+        workers.run(self._tree.repulsion(points, push, opening))

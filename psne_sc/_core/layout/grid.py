@@ -4,11 +4,9 @@ The force is -1/2 the slope of the potential sum_j u(x - x_j), so one convolutio
 Z. Points are spread to a grid and read back with cubic B-splines, whose blur the kernel undoes.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from math import prod
-from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -16,7 +14,6 @@ from scipy import fft
 from ..arrays import Array
 from ..runtime.compiled import inlined, kernel
 from ..runtime.threads import Workers
-from .exact import Task
 
 _SPACING = 0.4
 _LEAST_NODES = 64
@@ -43,10 +40,8 @@ class Grid:
         return cls(low - np.float32(1.5 * spacing), float(spacing), (rows, columns))
 
 
-def grid_repulsion(
-    points: Array, grid: Grid, push: Array, workers: Workers, others: Sequence[Task] = ()
-) -> None:
-    """Fill `push`. The `others` keep the threads busy while one of them convolves."""
+def grid_repulsion(points: Array, grid: Grid, push: Array, workers: Workers) -> None:
+    """Fill `push`."""
     n_points, place = points.shape[1], (points, grid.origin, np.float32(1 / grid.spacing))
 
     def spread(some: slice) -> Array:
@@ -54,17 +49,11 @@ def grid_repulsion(
         _spread(*place, density, some.start, some.stop)
         return density
 
-    def gather(potential: Array, some: slice) -> None:
-        _gather(*place, potential, push, some.start, some.stop)
-
-    if n_points <= _BLOCK:
-        everyone = slice(0, n_points)
-        workers.run([lambda: gather(_convolved(spread(everyone), grid), everyone), *others])
-        return
     parts = workers.over_blocks(spread, n_points, max(_BLOCK, prod(grid.shape)))
-    tasks: list[Callable[[], Any]] = [lambda: _convolved(np.sum(parts, axis=0), grid), *others]
-    potential = workers.run(tasks)[0]
-    workers.over_blocks(partial(gather, potential), n_points, _BLOCK)
+    potential = _convolved(sum(parts[1:], parts[0]), grid)
+    workers.over_blocks(
+        lambda some: _gather(*place, potential, push, some.start, some.stop), n_points, _BLOCK
+    )
 
 
 def _convolved(density: Array, grid: Grid) -> Array:

@@ -14,7 +14,9 @@ from ..runtime.threads import blocks
 from .exact import Task, axes
 
 ZERO, ONE = np.float32(0), np.float32(1)
-OPENING = np.float32(0.65)  # A node is one source if its diagonal over its distance is below this.
+# A node is one source if its diagonal over its distance is below this. Rough forces, whose edges
+# are sampled, err far more in their attraction than the second value makes them in repulsion.
+OPENING, ROUGH_OPENING = 0.65, 1.25
 _LEAF_SIZE = 12
 _GROUP_SIZE = 96
 _GROUPS_PER_TASK = 16
@@ -40,7 +42,7 @@ class Tree:
         self._first_looseness: float | None = None
         self.is_stale = False
 
-    def repulsion(self, points: Array, push: Array) -> list[Task]:
+    def repulsion(self, points: Array, push: Array, opening: float = OPENING) -> list[Task]:
         """Return the tasks that fill `push`."""
         ordered = points.take(self._order, axis=1)
         boxes = np.zeros((len(self._nodes), 3, 3), np.float32)
@@ -52,7 +54,8 @@ class Tree:
 
         def walk(groups: Array) -> None:
             sources = np.empty((4, points.shape[1] + _LANES), np.float32)
-            _walk(*axes(ordered), self._order, self._nodes, boxes, push, groups, *sources)
+            tree = self._order, self._nodes, boxes, np.float32(opening)
+            _walk(*axes(ordered), *tree, push, groups, *sources)
 
         return [
             partial(walk, self._groups[some])
@@ -127,6 +130,7 @@ def _walk(
     order: Array,
     nodes: Array,
     boxes: Array,
+    opening: float,
     push: Array,
     groups: Array,
     source_x: Array,
@@ -147,7 +151,7 @@ def _walk(
                 diagonal += (boxes[node, axis, 1] - boxes[node, axis, 0]) ** 2
             # A node that holds the group's own points is opened: they are all summed one by one.
             is_apart = skip <= group or node >= nodes[group, _SKIP]
-            if is_apart and diagonal < OPENING * OPENING * distance:
+            if is_apart and diagonal < opening * opening * distance:
                 source_x[n_sources], source_y[n_sources] = boxes[node, 0, 2], boxes[node, 1, 2]
                 source_z[n_sources], masses[n_sources] = boxes[node, 2, 2], stop - start
                 node, n_sources = np.uint64(skip), n_sources + one
