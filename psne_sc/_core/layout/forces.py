@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 from ..arrays import Array
 from ..runtime.threads import Workers
 from .attraction import Edges, attraction
-from .exact import dense_forces, exact_repulsion
+from .exact import Task, dense_forces, exact_repulsion
 from .grid import Grid, grid_repulsion
 from .tree import OPENING, ROUGH_OPENING, Tree
 
@@ -89,7 +89,7 @@ class Forces:
             return dense_forces(points, self.roots, self._workers)
         pull, push = sums = np.empty((2, len(points) + 1, points.shape[1]), np.float32)
         edges = self.sampled_edges if is_rough else self._edges
-        repel = partial(self._repel, points, push, ROUGH_OPENING if is_rough else OPENING)
+        repel: Task = partial(self._repel, points, push, ROUGH_OPENING if is_rough else OPENING)
         # Parts of the repulsion cannot be split, so the attraction keeps the other threads busy.
         self._workers.run([repel, *attraction(points, edges, kl, pull)])
         return sums

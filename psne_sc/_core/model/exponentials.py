@@ -31,7 +31,7 @@ def exp(x: np.float32) -> np.float32:
 
 @inlined
 def log(x: np.float32) -> np.float32:
-    """Of a positive x. It is split into a power of two and a factor near 1, whose series is short."""
+    """Of a positive x, split into a power of two and a factor near 1, whose series is short."""
     bits = np.float32(x).view(np.int32)
     exponent = np.int32(np.int32(bits - _BITS_OF_ROOT_HALF) >> 23)
     factor = np.int32(bits - (exponent << 23)).view(np.float32)

@@ -147,13 +147,12 @@ def _whitened_residuals(
     """Pearson residuals, scaled so that each row and column has variance 1, whatever the noise."""
     n_samples, n_genes = counts.shape
     residuals = np.empty(counts.shape, np.float32)
-    root_sizes, root_rates = np.sqrt(sizes + 1e-12), np.sqrt(mean_rates)
 
     def fill(rows: slice) -> Array:
-        own = row_range(counts, rows).toarray(out=residuals[rows])
-        deviations = np.outer(root_sizes[rows], root_rates)
-        own /= deviations
-        own -= deviations
+        expected, own = np.outer(sizes[rows], mean_rates), residuals[rows]
+        np.subtract(row_range(counts, rows).toarray(), expected, out=own)
+        expected += 1e-12
+        own /= np.sqrt(expected, out=expected)
         return own.sum(axis=0)
 
     def weigh(rows: slice) -> Array:

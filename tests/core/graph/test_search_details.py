@@ -71,6 +71,20 @@ def test_a_search_of_every_group_is_exact(n_equal, workers, monkeypatch):
     assert all(len({row, *own}) == 21 for row, own in enumerate(found.indices))
 
 
+@pytest.mark.parametrize(("n_probes", "n_needed"), [(1, 1), (7, 1), (2, 150), (90, 1), (1, 10**6)])
+def test_the_nearest_groups_are_probed_until_they_hold_enough(n_probes, n_needed):
+    rng = np.random.default_rng(0)
+    to_centres = rng.normal(size=(40, 75)) * np.geomspace(1e-20, 1e20, 40)[:, None]
+    to_centres, sizes = to_centres.astype(np.float32), rng.integers(0, 30, 75, np.int32)
+    to_centres[-5:] = to_centres[-5:, :1]  # Groups that tie are all probed.
+    is_probed = np.empty(to_centres.shape, bool)
+    inverted_file._mark_nearest(to_centres, sizes, n_probes, n_needed, is_probed)
+    for own, marks in zip(to_centres, is_probed, strict=True):
+        order = np.argsort(own)
+        last = max(n_probes - 1, np.searchsorted(sizes[order].cumsum(), n_needed))
+        np.testing.assert_array_equal(marks, own <= own[order[min(last, 74)]])
+
+
 def test_near_samples_end_up_near_in_memory(workers):
     found, _ = search(cloud(3000, 1), 60, workers)
     assert np.quantile(np.abs(found.indices - np.arange(3000)[:, None]), 0.9) < 150

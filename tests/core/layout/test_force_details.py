@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from psne_sc._core.graph.symmetry import as_graph
 from psne_sc._core.layout import exact, forces, grid, tree
 from psne_sc._core.layout.attraction import Edges, attraction
 
@@ -51,6 +53,34 @@ def test_sampled_edges_give_the_same_pull_on_average(kl, workers):
     workers.run(attraction(points, Edges.sampled(roots, 12, workers), kl, rough))
     assert (rough * whole).sum(axis=1) / (whole**2).sum(axis=1) == pytest.approx(1, abs=0.03)
     assert rough[-1].sum() == pytest.approx(whole[-1].sum(), rel=0.01)
+
+
+def test_edges_are_sampled_at_equal_steps_through_their_roots(workers):
+    roots = sparse.random(2500, 2500, 0.01, "csr", np.float32, np.random.default_rng(0))
+    edges = Edges.sampled(roots, 12, workers)
+    for row in range(0, 2500, 7):
+        own, slots = roots[row], slice(12 * row, 12 * row + 12)
+        sums, phase = own.data.cumsum(dtype=float), (row * 0.6180339887 % 1) * 0.98 + 0.01
+        chosen = np.searchsorted(sums, sums[-1] / 12 * (phase + np.arange(12)))
+        np.testing.assert_array_equal(edges.indices[slots], own.indices[chosen])
+        np.testing.assert_array_equal(edges.roots[slots], own.data[chosen])
+        np.testing.assert_allclose(edges.weights[slots], sums[-1] / 12, rtol=1e-6)
+
+
+@pytest.mark.parametrize("n_dimensions", [2, 3])
+def test_rough_forces_err_less_in_repulsion_than_in_attraction(n_dimensions, workers):
+    n = 12_000
+    points = scattered(n_dimensions, n, 300)
+    near = KDTree(points.T).query(points.T, 61)[1][:, 1:]
+    measure = forces.Forces(as_graph(near, np.full(near.shape, 1 / near.size, "f4")), workers)
+    rough, fine = measure(points, rough=True), measure(points)
+    in_repulsion, in_attraction = (
+        np.linalg.norm(getattr(rough, name) - getattr(fine, name))
+        / np.linalg.norm(getattr(fine, name))
+        for name in ("repulsion", "attraction")
+    )
+    assert 0 < in_repulsion < min(0.05, in_attraction)
+    assert rough.crowding == pytest.approx(fine.crowding, rel=0.02)
 
 
 @pytest.mark.parametrize("n_dimensions", [2, 5])

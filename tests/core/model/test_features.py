@@ -24,6 +24,15 @@ def test_survey_matches_numpy(has_sizes, workers):
     assert found.mean_log_count == pytest.approx(np.log(counts[counts > 0]).mean(), rel=1e-4)
 
 
+def test_the_surveys_logs_are_numpys_at_any_size(workers):
+    values = np.geomspace(1e-30, 1e15, 3001, dtype=np.float32)
+    found = survey(as_source(sparse.diags(values, format="csr")), np.ones(3001), workers)
+    logs = np.log(values, dtype=float)
+    np.testing.assert_allclose(found.gene_log_terms / values, logs, rtol=3e-7, atol=1e-7)
+    bounds = -np.maximum(logs + np.log(2 * np.pi), 0) / 2
+    np.testing.assert_allclose(found.log_p_bounds, bounds, rtol=1e-6, atol=1e-6)
+
+
 def test_the_survey_marks_what_cannot_be_a_count(workers):
     values = np.array([[1, 1e14, 1e16, np.inf, np.nan, -1]]).T
     assert survey(as_source(values), None, workers).invalid.tolist() == [False] * 2 + [True] * 4
