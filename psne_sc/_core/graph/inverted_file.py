@@ -17,12 +17,12 @@ from .divergence import RateDivergence
 from .neighbors import NO_OVERLAPS, Neighbors, Overlaps, RunningNearest, empty_neighbors, gather
 
 TARGET_RECALL = 0.98
-_TEST_QUERIES, _TEST_BLOCK = 512, 32
+_TEST_QUERIES, _TEST_BLOCK = 512, 24
 _SAMPLES_PER_GROUP, _ROUNDS = 30, 4  # For k-means. Poorer groups only mean more probes.
 _THINNING = 8  # A few samples of each group tell how near the nearest are to a centre.
 # Ties depend on the blocks of queries, so those follow the number of queries, not of threads.
 _BLOCKS_WANTED, _FEWEST_QUERIES, _MOST_QUERIES = 64, 128, 512
-_QUERIES_AT_ONCE, _KEYS_AT_ONCE = 32, 288  # Their divergences stay in the cache.
+_QUERIES_AT_ONCE, _KEYS_AT_ONCE = 24, 288  # Their divergences stay in the cache.
 _BITS_OF_INFINITY = int(np.float32(np.inf).view(np.int32))
 
 

@@ -41,7 +41,7 @@ _ENOUGH_FOR_A_MEDIAN = 500  # Samples and genes, for the overdispersion.
 _BASELINE_PRECISION = np.float32(0.01)  # All but flat.
 _LEAST_PRECISION = 0.1  # Of the loadings' prior: no factor moves every log rate by more than 3.
 # Each block at work needs room for several dense rows, so a large matrix is cut into fewer.
-_FEWEST_IN_BLOCK, _BLOCK, _ENTRIES_IN_SMALL_BLOCKS = 16, 128, 12_000_000
+_FEWEST_IN_BLOCK, _BLOCK, _ENTRIES_IN_SMALL_BLOCKS = 24, 120, 18_000_000
 
 
 def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> RateModel:

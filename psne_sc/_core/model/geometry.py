@@ -17,7 +17,7 @@ ABUNDANT = 5.0  # No gene weighs as much as this many average genes.
 # A marker that rises a hundredfold would make the cells of its own type far from each other. So its
 # rise is tempered beyond a ceiling: a multiple of its own mean, plus some counts.
 CEILING_FOLD, CEILING_COUNTS, TEMPERING = 2.0, 8.0, 0.25
-_CACHED_ROWS, _BLOCK = 64, 1024
+_CACHED_ROWS, _BLOCK = 48, 960
 
 
 def gene_weights(mean_rates: Array) -> Array:

@@ -15,7 +15,7 @@ MOST_FACTORS = 50  # Time and memory grow with it. Types too rare for a factor g
 _SPARE_FACTORS = 4  # They catch weak signals. The fit shrinks those that hold none.
 _WHITENING_STEPS, _POWER_STEPS = 3, 4  # Enough for a start, which the fit refines.
 _OVERSAMPLING = 10  # As is usual in a randomised SVD.
-_BLOCK, _BLOCK_ENTRIES = 128, 130_000  # What fits in the cache.
+_BLOCK, _BLOCK_ENTRIES = 120, 130_000  # What fits in the cache.
 _MARGIN = 1.01  # The singular values of a large matrix of noise vary by less than this.
 
 

@@ -21,7 +21,7 @@ WIDTH = 16  # The matrix is cut into strips of columns, one cache line wide.
 # A tile is so many strips times so many rows: as many sums as the registers hold. The later shapes
 # take the strips that are left over. The shape changes no sum.
 _TILES, _TILES_WITH_AVX512 = ((1, 6),), ((3, 8), (2, 8), (1, 8))
-_ROWS_AT_ONCE = 24
+_ROWS_AT_ONCE = 24  # Blocks of a multiple of this fill every tile.
 
 
 class TiledMatrix:
