@@ -127,6 +127,7 @@ def main_comparison(folder: Path) -> None:
 def sweeps() -> None:
     scales = {"angular": [1, 0.5, 0.25, 0.12, 0.06], "sequential": [1, 0.6, 0.35, 0.2, 0.1]}
     measures = {"angular": "kNN", "sequential": "Spearman"}
+    baseline_styles = [colour + dashes for colour in "kcm" for dashes in ("--", ":", "-.")]
     figure, axes = common.panels(2, 2, 4.6)
     summary = {}
     for row, (name, make) in zip(axes, SIMULATIONS.items(), strict=True):
@@ -142,7 +143,8 @@ def sweeps() -> None:
         ):
             means = pd.DataFrame(rows).pivot_table(measures[name], "x", "method", sort=False)
             means.iloc[:, :5].plot(ax=ax, marker="o", legend=False)
-            means.iloc[:, 5:].plot(ax=ax, style="--", linewidth=0.9, colormap="Dark2", legend=False)
+            means.iloc[:, 5:].plot(ax=ax, style=baseline_styles, linewidth=1, legend=False)
+            ax.locator_params(axis="x", nbins=5)
             ax.set(xlabel=label, ylabel=measures[name], title=name)
             summary[f"{name} ({measures[name]}), over {label}"] = means.mean()
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5)

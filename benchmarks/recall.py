@@ -25,7 +25,9 @@ def recall(counts: object) -> float:
         found = InvertedFile(divergence, 60, rng, workers).search(some.queries, workers, rows)
         truth = exact_neighbors(some, 60, workers, rows)
         mass = conditional_affinities(truth.divergences, 30, workers)
-    is_found = (truth.indices[:, :, None] == found.indices[:, None]).any(axis=2)
+    # Shallow cells often have equal counts, and either search may take any of those.
+    kinds = np.unique(divergence.keys, axis=0, return_inverse=True)[1].ravel()
+    is_found = (kinds[truth.indices][:, :, None] == kinds[found.indices][:, None]).any(axis=2)
     return float((mass * is_found).sum(axis=1).mean())
 
 
