@@ -46,8 +46,9 @@ _FEWEST_IN_BLOCK, _BLOCK, _ENTRIES_IN_SMALL_BLOCKS = 24, 120, 18_000_000
 
 def fit_model(modality: Modality, options: RateOptions, workers: Workers) -> RateModel:
     """Fit the model. Populations of very unequal depth are each fitted as if they were alone."""
-    samples, genes, noise = modality.samples, modality.features(options.n_top_genes), modality.noise
-    strata = depth_strata(samples, noise.count_scale)
+    samples, noise = modality.samples, modality.noise
+    with workers.meanwhile(partial(depth_strata, samples, noise.count_scale)) as parted:
+        genes, strata = modality.features(options.n_top_genes), parted()
     if len(strata) > 1 and options.n_top_genes is None and len(genes) >= USUAL_GENES:
         # The deepest samples had by far the most say in the genes.
         for rows in sorted(strata, key=lambda rows: samples.sizes[rows[0]])[:-1]:

@@ -12,7 +12,7 @@ def is_wild(totals: Array, sizes: Array) -> Array:
     """Mark the samples whose total, size or the ratio of the two is far beyond the others'."""
     found = np.zeros(len(totals), bool)
     for values in (totals, sizes, totals / np.maximum(sizes, 1e-300)):
-        if len(ranked := np.sort(values[~found & (values > 0)])):
-            usual = ranked[max(int(0.9 * (len(ranked) - 1)), len(ranked) - _POPULATION)]
-            found |= values > WILD * usual
+        if len(tame := values[~found & (values > 0)]):
+            rank = max(int(0.9 * (len(tame) - 1)), len(tame) - _POPULATION)
+            found |= values > WILD * np.partition(tame, rank)[rank]
     return found
