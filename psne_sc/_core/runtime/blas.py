@@ -11,7 +11,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-from .helper_threads import HelperThreads
+from .helper_threads import HelperThreads, Job
 
 
 @cache
@@ -19,7 +19,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def serial_in_this_thread() -> AbstractContextManager[object]:
+def _serial_in_this_thread() -> AbstractContextManager[object]:
     """For a BLAS whose limit is per thread, or is in the hands of the calling thread."""
     is_serial = all(library.num_threads == 1 for library in _blas().lib_controllers)
     return nullcontext() if is_serial else _blas().limit(limits=1)
@@ -39,6 +39,7 @@ class _SerialBlas:
         self._lock = threading.Lock()
         self._users: set[object] = set()
         self._limit, self._keeper = ExitStack(), HelperThreads(0)
+        self._setting: list[Job[object]] | None = None  # None unless the limit has been asked for.
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -46,15 +47,16 @@ class _SerialBlas:
         try:
             with self._lock:
                 self._users.add(user)
-                if len(self._users) == 1:
+                if self._setting is None:
                     self._restore()  # Ctrl-C may have cut the last one short.
-                    self._keeper = HelperThreads(1)
+                    # A stray thread of the last keeper must not find this limit to close.
+                    self._limit, self._keeper = ExitStack(), HelperThreads(1)
                     self._setting = self._keeper.submit(
                         lambda: self._limit.enter_context(_blas().limit(limits=1)), 1
                     )
             for job in self._setting:
                 job.result()
-            with serial_in_this_thread():
+            with _serial_in_this_thread():
                 yield
         finally:
             with self._lock:
@@ -63,6 +65,7 @@ class _SerialBlas:
                     self._restore()
 
     def _restore(self) -> None:
+        self._setting = None
         self._keeper.submit(self._limit.close, 1)
         self._keeper.close()
 

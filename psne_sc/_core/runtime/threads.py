@@ -12,8 +12,8 @@ from copy import copy
 from functools import partial
 from typing import Any, TypeVar
 
-from .blas import serial_blas, serial_in_this_thread
-from .helper_threads import HelperThreads
+from .blas import serial_blas
+from .helper_threads import HelperThreads, Job
 from .interrupts import stop_if_interrupted
 
 Result = TypeVar("Result")
@@ -78,12 +78,8 @@ class Workers:
             finally:
                 waiting.clear()  # After an error, the other threads stop too.
 
-        def help_out() -> None:
-            with serial_in_this_thread():
-                work(False)
-
         n_helpers = min(self.n_jobs, len(tasks)) - 1
-        helpers = self._helpers.submit(help_out, n_helpers) if n_helpers > 0 else []
+        helpers = self._hand_out(partial(work, False), n_helpers) if n_helpers > 0 else []
         try:
             work(True)
         finally:
@@ -112,14 +108,17 @@ class Workers:
     @contextmanager
     def meanwhile(self, task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
         """Let a helper begin a task that cannot be split. Yield a call for its result."""
-
-        def help_out() -> Result:
-            with serial_in_this_thread():
-                return task()
-
-        jobs = self._helpers.submit(help_out, 1)
+        jobs = self._hand_out(task, 1)
         try:
             yield lambda: jobs[0].result() if jobs and not jobs[0].withdraw() else task()
         finally:
             for job in jobs:
                 job.withdraw()
+
+    def _hand_out(self, task: Callable[[], Result], n_helpers: int) -> list[Job[Result]]:
+        def help_out() -> Result:
+            # After Ctrl-C a helper can outlive its call, so it has a hold of its own.
+            with serial_blas.held():
+                return task()
+
+        return self._helpers.submit(help_out, n_helpers)
